@@ -1,0 +1,19 @@
+"""The two ways a command fails, each with a message meant for the user."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """The user asked for something wrong. The command exits 2 and has changed nothing."""
+
+
+class RunError(RuntimeError):
+    """A run could not go on. The command exits 1, and what was finished is kept."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The sentence that follows an unknown name: the nearest known one, or all of them."""
+    names = sorted(known)
+    near = get_close_matches(word, names, n=1)
+    return f"Did you mean '{near[0]}'?" if near else f"Known: {', '.join(names)}."
