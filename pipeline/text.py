@@ -13,8 +13,8 @@ _MARKS = (  # UTF-32 comes first: its little-endian mark begins with UTF-16's.
 )
 
 
-def read_text(path: Path, limit: int = 2**20) -> str:
-    """The text of a file of at most `limit` bytes, with every line ending in a plain newline."""
+def read_bytes(path: Path, limit: int) -> bytes:
+    """The content of a file of at most `limit` bytes. A larger one is never read to its end."""
     try:
         with path.open("rb") as file:
             data = file.read(limit + 1)
@@ -22,11 +22,23 @@ def read_text(path: Path, limit: int = 2**20) -> str:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     if len(data) > limit:
         raise InputError(f"{path} is larger than the limit of {limit / 2**20:g} MiB.")
+    return data
+
+
+def read_text(path: Path, limit: int = 2**20, fallback: str | None = None) -> str:
+    """The text of a file of at most `limit` bytes, with every line ending in a plain newline.
+
+    A file that is not Unicode is read in the code page `fallback`, or refused if there is none.
+    """
+    data = read_bytes(path, limit)
+    encoding = _encoding(data)
     try:
-        text = data.decode(_encoding(data))
+        text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}, line {line}: not Unicode text. Save it as UTF-8.") from None
+        if fallback is None or encoding != "utf-8-sig":
+            line = data[: error.start].count(b"\n") + 1
+            raise InputError(f"{path}, line {line}: not Unicode text. Save it as UTF-8.") from None
+        text = data.removeprefix(codecs.BOM_UTF8).decode(fallback, errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

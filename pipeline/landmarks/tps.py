@@ -1,0 +1,113 @@
+"""Rohlf's TPS format: `LM=` opens a specimen, points follow, and `KEY=value` lines describe it."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path, PureWindowsPath
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pipeline.errors import InputError
+from pipeline.landmarks import fields
+from pipeline.landmarks.collection import Specimen
+from pipeline.landmarks.fields import FormatError, Line, Row
+
+SIGNATURE = re.compile(r"^[^\S\n]*LM3?[^\S\n]*=", re.IGNORECASE | re.MULTILINE)
+_ENTRY = re.compile(r"([A-Za-z]\w*)\s*=\s*(.*)")
+
+
+@dataclass
+class _Run:
+    """The points under one `LM=` or `POINTS=`."""
+
+    key: str
+    declared: int
+    line: int
+    rows: list[Row] = field(default_factory=list)
+
+
+@dataclass
+class _Record:
+    """All that the file says of one specimen."""
+
+    title: str
+    runs: list[_Run]
+    entries: dict[str, Line] = field(default_factory=dict)
+
+    def entry(self, key: str) -> Line:
+        return self.entries.get(key, Line(0, ""))
+
+
+def parse(text: str) -> list[Specimen]:
+    """The specimens of a TPS file, each with its landmarks first and its curves after them."""
+    records = _records(text)
+    widths = [len(row.values) for record in records for run in record.runs for row in run.rows]
+    dim = fields.commonest([width for width in widths if width in (2, 3)] or [2])
+    if any(record.runs[0].key == "LM3" for record in records):
+        dim = 3
+    return [_specimen(record, dim) for record in records]
+
+
+def _records(text: str) -> list[_Record]:
+    records: list[_Record] = []
+    for line in fields.lines(text):
+        entry = _ENTRY.fullmatch(line.text)
+        key, value = (entry[1].upper(), entry[2]) if entry else ("", "")
+        if key in ("LM", "LM3"):
+            declared, *title = value.split(maxsplit=1) or [""]
+            run = _Run(key, fields.count(declared, f"{key}=", line.number), line.number)
+            records.append(_Record("".join(title), [run]))
+        elif not records or line.text.startswith("#"):
+            continue
+        elif key == "POINTS":
+            run = _Run(key, fields.count(value, "POINTS=", line.number), line.number)
+            records[-1].runs.append(run)
+        elif key in ("CHAIN", "RADII", "RADIIXY"):
+            raise FormatError(f"{key}= is not read. Save the outline as POINTS=.", line.number)
+        elif key:
+            records[-1].entries[key] = Line(line.number, value)
+        else:
+            records[-1].runs[-1].rows.append(fields.row(line))
+    return records
+
+
+def _specimen(record: _Record, dim: int) -> Specimen:
+    landmarks, *curves = record.runs
+    image = PureWindowsPath(record.entry("IMAGE").text)
+    name = record.entry("ID").text or record.title or image.stem
+    rows = [row for run in record.runs for row in run.rows]
+    specimen = Specimen.from_rows(name, rows, dim, landmarks.line)
+    specimen.aliases = tuple(filter(None, (record.title, image.name, image.stem)))
+    if curves:
+        specimen.curves = tuple(run.declared for run in record.runs if run.declared)
+        specimen.fixed = landmarks.declared
+    for run in record.runs:
+        if len(run.rows) != run.declared:
+            specimen.flaw = f"has {len(run.rows)} points under {run.key}={run.declared}"
+            specimen.line = run.line
+    scale = record.entry("SCALE")
+    if (factor := fields.number(scale.text.rstrip(",;"), scale.number)) > 0:
+        specimen.scale = factor
+    return specimen
+
+
+def write_tps(path: str | Path, coords: ArrayLike, names: Sequence[str]) -> None:
+    """Write (specimens, points, dim) coordinates in full precision, with NaN as `NA`."""
+    shapes = np.asarray(coords, dtype=np.float64)
+    if shapes.ndim != 3 or shapes.shape[2] not in (2, 3) or not shapes.size:
+        raise InputError(f"TPS holds (specimens, points, 2 or 3) coordinates, not {shapes.shape}.")
+    if len(names) != len(shapes):
+        raise InputError(f"There are {len(names)} names for {len(shapes)} specimens.")
+    if np.isinf(shapes).any():
+        raise InputError("TPS cannot hold infinite coordinates.")
+    key = "LM3" if shapes.shape[2] == 3 else "LM"
+    try:
+        with Path(path).open("w", encoding="utf-8") as file:
+            for shape, name in zip(shapes, names, strict=True):
+                points = "\n".join(" ".join(map(repr, point)) for point in shape.tolist())
+                # A line break in a name would begin an entry of its own.
+                label = "".join(char if char.isprintable() else " " for char in name).strip()
+                file.write(f"{key}={len(shape)}\n{points.replace('nan', 'NA')}\nID={label}\n")
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
