@@ -10,7 +10,9 @@ from pipeline.errors import InputError
 
 T = TypeVar("T", bound=Hashable)
 
-_ABSENT = {"", "na", "nan", "n/a", "#n/a", "null", "none", "?", ".", "-"}
+_ABSENT = {"", "na", "nan", "n/a", "null", "none", "?", ".", "-"}
+_ABSENT |= {"#n/a", "#div/0!", "#value!", "#ref!", "#num!"}  # a spreadsheet's failed formulas
+_CLEAN_ROW = re.compile(r"(?:-?\d{1,20}(?:\.\d*)?(?:\s+|$))+")
 _PLAIN = re.compile(r"[-+]?(?:\d+(?:\.\d*|,\d+)?|[.,]\d+)(?:[eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 _EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}([.,])\d{3}")
@@ -118,6 +120,8 @@ def require_clear_marks(cells: list[Line], *, semicolons: bool) -> None:
 
 def row(line: Line) -> Row:
     """The numbers on a line that a program wrote, where a comma between digits is decimal."""
+    if _CLEAN_ROW.fullmatch(line.text):  # nearly every line, so worth a short cut
+        return Row(line.number, list(map(float, line.text.split())))
     words = line.text.replace(";", " ").strip(", \t").split()
     if len(words) == 1 and ("." in words[0] or words[0].count(",") > 1):
         words = words[0].split(",")

@@ -41,7 +41,7 @@ def read_landmarks(
             specimens = npy.parse(read_bytes(path, MAX_BYTES))
             missing = missing or ()
         else:
-            text = read_text(path, MAX_BYTES, fallback=encoding)
+            text = _decode(path, encoding, notes)
             specimens = _parse(text, path.suffix.lower(), dim, decimal, notes)
         if len(specimens) == 1 and not specimens[0].name:
             specimens[0].name = path.stem.removesuffix(".mrk")
@@ -62,6 +62,17 @@ def _check_options(dim: int | None, decimal: str | None, encoding: str) -> None:
         b"x".decode(encoding, errors="replace")
     except (LookupError, ValueError):
         raise InputError(f"Unknown encoding {encoding!r}. Try cp1250 or shift_jis.") from None
+
+
+def _decode(path: Path, encoding: str, notes: list[str]) -> str:
+    try:
+        return read_text(path, MAX_BYTES)
+    except InputError:  # Any cause but the encoding is raised again here.
+        text = read_text(path, MAX_BYTES, fallback=encoding)
+    notes.append(
+        f"The file is not Unicode and was read as {encoding}. Set encoding if names look wrong."
+    )
+    return text
 
 
 def _parse(

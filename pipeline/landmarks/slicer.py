@@ -18,6 +18,7 @@ FCSV_SIGNATURE = re.compile(r"\s*#\s*Markups fiducial file", re.IGNORECASE)
 JSON_SIGNATURE = re.compile(r"\s*\{")
 _SYSTEM = re.compile(r"#\s*CoordinateSystem\s*=\s*(\w+)", re.IGNORECASE)
 _COLUMNS = re.compile(r"#\s*columns\s*=(.*)", re.IGNORECASE)
+_TURNED = "RAS coordinates were turned into LPS: x and y changed sign."
 _STATUS_COLUMN, _UNPLACED = 14, ("0", "3")
 
 
@@ -90,5 +91,6 @@ def _in_lps(points: Array, system: str, notes: list[str]) -> Array:
         return points
     if system.upper() not in ("RAS", "0"):
         raise FormatError(f"the coordinate system {fields.quote(system)} is neither LPS nor RAS.")
-    notes[:] = ["RAS coordinates were turned into LPS: x and y changed sign."]
+    if _TURNED not in notes:
+        notes.append(_TURNED)
     return points * [-1, -1, 1]

@@ -10,7 +10,7 @@ from pipeline.landmarks.collection import Specimen
 from pipeline.landmarks.columns import Columns
 from pipeline.landmarks.fields import FormatError, Line, Row
 
-_UNITS = {"m", "cm", "mm", "um", "µm", "μm", "px", "pixel", "pixels"}
+_UNITS = {"-", "m", "cm", "mm", "um", "µm", "μm", "px", "pixel", "pixels"}
 _Key = tuple[str, str]  # a point's curve and label
 
 
@@ -40,14 +40,11 @@ def _split(records: list[Record], separator: str) -> tuple[Record | None, list[R
             "no landmarks found. The formats are TPS, NTS, Morphologika, CSV, 3D Slicer and .npy."
         )
     header, start = _header(top, start, width, separator)
-    body = [
-        record
-        for record in records[start:]
-        if not (
-            _is_comment(record) or _is_units(record) or (header and record.cells == header.cells)
-        )
-    ]
-    while body and len(body[-1].cells) == 1 and " " in body[-1].cells[0] and not body[-1].numbers():
+    repeated = header.cells if header else None
+    body = [r for r in records[start:] if not _is_comment(r) and r.cells != repeated]
+    if header and body and _is_units(body[0]):
+        del body[0]
+    while body and _is_footer(body[-1]):
         body.pop()
     if not body:
         raise FormatError("no landmarks found.")
@@ -88,8 +85,15 @@ def _is_data(record: Record, width: int) -> bool:
 
 
 def _is_units(record: Record) -> bool:
-    units = [cell.strip("()[]").lower() for cell in record.cells if cell not in ("", "-")]
+    units = [cell.strip("()[]").lower() for cell in record.cells if cell]
     return len(units) > 1 and _UNITS.issuperset(units)
+
+
+def _is_footer(record: Record) -> bool:
+    """Whether a last row is a spreadsheet's totals or a sentence."""
+    first, *rest = record.cells
+    is_sentence = not rest and " " in first and not any(map(fields.is_number, first.split()[:1]))
+    return is_sentence or first.lower().rstrip(":") in ("total", "totals", "sum")
 
 
 def _aligned(header: Record, body: list[Record]) -> Record:

@@ -65,6 +65,7 @@ def test_minus_one_is_missing_unless_the_specimen_has_negative_points(read):
         ("plane.txt", "30.0 -4.5\n", "", r"line 12: .* has 2 points, but \[landmarks\] is 3"),
         ("plane-wide.csv", "30.0,-4.5", ",", "line 2: .* lacks point 2"),
         ("plane-wide.csv", "30.0", "30,0", "line 2: .* has 8 cells on line 2, not 7"),
+        ("plane-long.csv", "30.0", "#DIV/0!", "line 3: .* lacks point 2"),
         ("plane-long.csv", "30.0", "NaN", "line 3: .* lacks point 2"),
         ("plane-long.csv", "Käfer,2,30.0,-4.5\n", "", "line 2: .* lacks point 2"),
         ("plane-long.csv", "Käfer,2", "Käfer,1", "has point '1' again on line 3"),

@@ -51,7 +51,10 @@ def test_a_title_and_decimal_commas(read, texts, plane, name):
 
 def test_code_pages(read, texts):
     text = texts["plane.tps"]
-    assert read("a.tps", text.encode("cp1252")).names[0] == "Käfer"
+    western = read("a.tps", text.encode("cp1252"))
+    assert western.names[0] == "Käfer"
+    assert "read as cp1252" in western.notes[0]
+    assert not read("a.tps", text).notes
     russian = text.replace("Käfer", "жук").encode("cp1251")
     assert read("a.tps", russian, encoding="cp1251").names[0] == "жук"
 

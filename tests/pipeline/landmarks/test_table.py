@@ -42,6 +42,12 @@ def test_one_shape(read, text):
         ("Wings,,,\n\nID,X1,Y1,X2,Y2,X3,Y3\n" + WIDE.format("a,", ",,,\nb,"), {}),
         ("size,name,1.X,1.Y,2.X,2.Y,3.X,3.Y\n" + WIDE.format("3.3,a,", "4.4,b,"), {}),
         ("Tier,tipX,tipY,baseX,baseY,forkX,forkY\n" + WIDE.format("a,", "b,"), {}),
+        (
+            "id,x1,y1,x2,y2,x3,y3\n,-,-,-,-,-,-\n"
+            + WIDE.format("a,", "b,")
+            + "Total,9,10,6,4,14,10",
+            {},
+        ),
         ("id,x,y,x,y,x,y\n" + WIDE.format("a,", "b,"), {}),
         ("id,x1,x2,x3,y1,y2,y3\na,1.5,4,9,2,3,6\nb,7.5,2,5,8,1,4", {}),
         ("id,x1,y1,x10,y10,x2,y2\na,1.5,2,9,6,4,3\nb,7.5,8,5,4,2,1", {}),
