@@ -1,4 +1,4 @@
-"""The two ways a command fails, each with a message meant for the user."""
+"""The ways a command stops short, each with a message meant for the user."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -10,6 +10,10 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A run could not go on. The command exits 1, and what was finished is kept."""
+
+
+class Paused(Exception):
+    """A run was asked to stop and has saved its place. The command exits 75."""
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -1,0 +1,38 @@
+"""The `bridges` command. Commands import what they need, so that help and refusals are quick."""
+
+import os
+import signal
+import sys
+
+import typer
+
+from pipeline.cli import results, runs
+from pipeline.console import errors, redact
+from pipeline.errors import InputError, Paused, RunError
+
+PAUSED = 75  # EX_TEMPFAIL: the same command goes on from here.
+
+app = typer.Typer(
+    help="Learn diffusion bridges from adjoint trajectories.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+app.add_typer(runs.app)
+app.add_typer(results.app)
+
+
+def main() -> None:
+    os.environ.setdefault("TPU_SKIP_MDS_QUERY", "1")
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        app(prog_name="bridges")
+    except Paused:
+        errors.print("Paused. Run the same command again to go on.")
+        sys.exit(PAUSED)
+    except (InputError, RunError, OSError) as error:
+        errors.print(redact(f"Error: {error}"), style="red")
+        sys.exit(2 if isinstance(error, InputError) else 1)

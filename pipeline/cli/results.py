@@ -1,0 +1,125 @@
+"""The commands that use what runs have left."""
+
+import warnings
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Argument, Option, Typer
+
+from pipeline.console import console, redact, warn
+from pipeline.errors import InputError
+
+app = Typer()
+Folder = Annotated[Path, Argument(metavar="DIR", help="A run folder, or a folder of them.")]
+
+
+@app.command()
+def sample(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A trained run's folder.")],
+    n: Annotated[int, Option("--n", "-n", min=1, help="How many bridges.")] = 100,
+    start: Annotated[str | None, Option(help="A number, or numbers with commas.")] = None,
+    end: Annotated[str | None, Option(help="The end, for a run over many end points.")] = None,
+    steps: Annotated[int | None, Option(min=1, help="Equal time steps.")] = None,
+    seed: Annotated[int, Option(min=0, max=2**31 - 1)] = 0,
+    correct: Annotated[
+        Literal["none", "resample", "chain"],
+        Option(help="Turn weighted bridges into plain ones, by resampling or a Metropolis chain."),
+    ] = "none",
+    out: Annotated[
+        Path | None, Option(help="A new .zarr or .csv. By default it is in DIR/samples.")
+    ] = None,
+) -> None:
+    """Draw bridges from a trained run."""
+    from pipeline.folder import RunFolder
+
+    run = RunFolder(folder)
+    run.record()
+    origin, target = _numbers(start, "--start"), _numbers(end, "--end")
+    import jax
+
+    from pipeline import export
+    from pipeline.bridge import load
+
+    taken = len(list(run.path.glob("samples/[!.]*")))
+    names = (run.path / "samples" / f"{number}.zarr" for number in range(1, taken + 2))
+    out = out or next(name for name in names if not name.exists())
+    export.check(out)
+    with warnings.catch_warnings(record=True) as caught:
+        draw = load(folder).sample(seed, origin, n, times=steps, end=target)
+    for warning in caught:
+        warn(str(warning.message))
+    if draw.log_weights.any():
+        console.print("ess {:.3f}, log_density {:.4g} ± {:.2g}".format(draw.ess, *draw.log_density))
+    key = jax.random.fold_in(jax.random.key(seed), 1)
+    if correct == "resample":
+        draw = draw.resample(key)
+    elif correct == "chain":
+        draw, acceptance = draw.chain(key)
+        console.print(f"acceptance {acceptance:.3f}")
+    export.write(out, draw)
+    console.print(f"Bridges: {out}")
+
+
+@app.command()
+def status(folder: Folder) -> None:
+    """Show how far runs have come, and their last error."""
+    from pipeline.folder import RunFolder, find_runs
+    from pipeline.status import describe
+
+    for run in find_runs(folder) or [RunFolder(folder)]:
+        for name, value in describe(run).items():
+            console.print(f"{name + ':':<12}{value}")
+        console.print()
+
+
+@app.command()
+def compare(
+    folders: Annotated[
+        list[Path], Argument(metavar="DIR...", help="Run folders, or their folder.")
+    ],
+    format: Annotated[Literal["markdown", "csv", "latex"], Option()] = "markdown",
+) -> None:
+    """Print a table over runs: the mean and SD over seeds, and the cost beside the error."""
+    from pipeline import sweep, table
+    from pipeline.folder import SWEEP_FILE, find_runs
+
+    if len(folders) == 1 and (folders[0] / SWEEP_FILE).exists():
+        result = sweep.tabulate(folders[0].absolute())
+    else:
+        runs = {run.path: run for folder in folders for run in find_runs(folder)}
+        if not runs:
+            raise InputError("There are no run folders there.")
+        result = table.of_runs(list(runs.values()))
+    console.print(table.render(result, format), end="")
+
+
+@app.command()
+def sync(
+    folder: Folder = Path("runs"),
+    uri: Annotated[str | None, Option(help="By default MLFLOW_TRACKING_URI, or local.")] = None,
+) -> None:
+    """Copy run folders into MLflow. Doing so twice adds nothing."""
+    from pipeline.track import ui
+
+    mirror, ids = ui.sync(folder, uri or ui.default_uri(folder))
+    console.print(f"{len(ids)} runs are up to date in {redact(mirror.uri)}")
+
+
+@app.command()
+def ui(folder: Folder = Path("runs"), port: int = 5000) -> None:
+    """Open MLflow on the runs in a folder."""
+    from pipeline.track import ui
+
+    ui.serve(folder, port)
+
+
+def _numbers(text: str | None, option: str) -> list[float] | float | None:
+    if text is None:
+        return None
+    try:
+        values = [float(part) for part in text.strip("[]() ").split(",")]
+    except ValueError:
+        raise InputError(
+            f"{option}: must be a number or numbers with commas, not {text}."
+        ) from None
+    return values[0] if len(values) == 1 else values

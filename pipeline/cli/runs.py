@@ -1,0 +1,107 @@
+"""The commands that carry out jobs."""
+
+import shlex
+import signal
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Typer
+
+from pipeline.cli.options import JobName, Out, Overrides, RayAddress
+from pipeline.console import console, warn
+
+if TYPE_CHECKING:
+    from pipeline.folder import RunFolder
+    from pipeline.stages import Stage
+
+app = Typer()
+
+
+@app.command()
+def run(
+    job: JobName, overrides: Overrides = None, out: Out = None, ray_address: RayAddress = None
+) -> None:
+    """Generate, train, evaluate and track a job. Run it again to go on where it stopped."""
+    _report(_carry_out(job, overrides, out, ray_address, "generate", "train", "evaluate"))
+
+
+@app.command()
+def generate(
+    job: JobName, overrides: Overrides = None, out: Out = None, ray_address: RayAddress = None
+) -> None:
+    """Make a job's shards of adjoint paths."""
+    folder = _carry_out(job, overrides, out, ray_address, "generate")
+    console.print(f"Store: {folder.store_location(folder.job())}")
+
+
+@app.command()
+def train(
+    job: JobName, overrides: Overrides = None, out: Out = None, ray_address: RayAddress = None
+) -> None:
+    """Train a job's network, making any shards that are missing."""
+    folder = _carry_out(job, overrides, out, ray_address, "generate", "train")
+    console.print(f"Checkpoints: {folder.checkpoints}")
+
+
+@app.command()
+def evaluate(job: JobName, overrides: Overrides = None, out: Out = None) -> None:
+    """Measure and plot a trained run."""
+    _report(_carry_out(job, overrides, out, None, "evaluate"))
+
+
+@app.command()
+def sweep(
+    job: Annotated[str, Argument(metavar="JOB", help="A job, or a sweep's folder to go on with.")],
+    overrides: Annotated[list[str] | None, Argument(metavar="[KEY=A,B,C]...")] = None,
+    out: Out = None,
+    ray_address: RayAddress = None,
+) -> None:
+    """Run a grid of jobs, and make their error table with the mean and SD over seeds."""
+    from pipeline import sweep, table
+    from pipeline.folder import SWEEP_FILE
+
+    pause_on_signal()
+    path = Path(job).absolute()
+    if overrides or out or not (path / SWEEP_FILE).exists():
+        path = sweep.prepare_grid(job, overrides or [], out)
+    console.print(table.render(sweep.run(path, ray_address)))
+    console.print(f"Table:  {path / 'table.csv'}\nMLflow: bridges ui {shlex.quote(str(path))}")
+    sweep.check_finished(path)
+
+
+@app.command()
+def jobs() -> None:
+    """List the bundled jobs."""
+    from pipeline.job.read import bundled_jobs
+
+    for name, file in bundled_jobs().items():
+        console.print(f"{name:<14}{file.read_text().splitlines()[0].removeprefix('# ')}")
+
+
+def pause_on_signal() -> None:
+    """SIGUSR1, which Slurm sends before a wall-time limit, makes a run save its place and stop."""
+    from pipeline import stages
+
+    signal.signal(signal.SIGUSR1, lambda *_: stages.pause.set())
+
+
+def _carry_out(
+    job: str, overrides: list[str] | None, out: Path | None, address: str | None, *which: "Stage"
+) -> "RunFolder":
+    from pipeline import stages
+
+    pause_on_signal()
+    return stages.run_stages(job, overrides or [], out, address, which)
+
+
+def _report(folder: "RunFolder") -> None:
+    from pipeline import table, track
+
+    metrics = folder.metrics()
+    console.print(f"\n{table.render(table.of_run(metrics))}")
+    if "log_density_se" in metrics:
+        console.print(f"The standard error of log_density is {metrics['log_density_se']:.2g}.")
+    for message in folder.record()["warnings"]:
+        warn(message)
+    console.print(f"Run:    {folder.path}\nPlots:  {folder.plots}")
+    console.print(f"MLflow: bridges ui {shlex.quote(str(track.home(folder.path)))}")

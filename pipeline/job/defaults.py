@@ -1,0 +1,81 @@
+"""The defaults that depend on the method and the problem."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from pipeline.errors import InputError
+from pipeline.job.read import assign, flatten
+from pipeline.job.schema import Job
+from sdes.problem import Problem
+
+SHARD_BYTES = 96 * 2**20
+MAX_SHARD_BYTES = 2 * 2**30
+
+
+def path_bytes(job: Job, dim: int) -> int:
+    """What one path takes in the store: its points, weights and origins, and its end."""
+    size = np.dtype(job.dtype).itemsize
+    return (job.steps + 1) * ((dim + 1) * size + 4) + dim * size
+
+
+def with_defaults(job: Job, problem: Problem) -> Job:
+    """The job with every key that shapes its result filled in."""
+    tree, dim = job.model_dump(), problem.sde.dim
+    given = flatten(tree)
+    fits = max(SHARD_BYTES // path_bytes(job, dim), 16)
+    chosen = _paper(job, fits) if job.whole_paths else _weighted(job, problem, fits)
+    chosen |= {f"{section}.seed": job.seed for section in ("data", "train", "evaluate")}
+    chosen["evaluate.samples"] = min(max(2**15 // dim, 512), 4096)
+    keys = chosen | given
+    shard = keys["data.shard_paths"]
+    keys["data.paths"] = shard * max(math.ceil(keys["data.paths"] / shard), 2)
+    for key in chosen:
+        assign(tree, key, keys[key])
+    if (size := shard * path_bytes(job, dim)) > MAX_SHARD_BYTES:
+        raise InputError(
+            f"data.shard_paths: a shard would take {size / 2**30:,.1f} GiB, "
+            f"past the limit of {MAX_SHARD_BYTES // 2**30}. Lower it, or steps."
+        )
+    return Job.model_validate(tree)
+
+
+def _weighted(job: Job, problem: Problem, fits: int) -> dict[str, Any]:
+    """A linear SDE gets a small budget: its Gaussian start is right up to sampling error."""
+    linear = problem.sde.is_linear(problem.times[0], jnp.asarray(problem.start))
+    small = problem.sde.dim <= 4
+    shard = min(2 ** int(math.log2(fits)), 1024 if linear and not small else 8192)
+    return {
+        "data.shard_paths": shard,
+        "data.paths": max(shard * (16 if linear else 32), 16384),
+        "network.width": 64 if small else 128,
+        "network.depth": 3 if small else 2,
+        "train.steps": 500 if linear else 4000,
+        "train.batch": 1024,
+        "train.learning_rate": 3e-3,
+        "train.steps_per_dispatch": 50,
+    }
+
+
+def _paper(job: Job, fits: int) -> dict[str, Any]:
+    """100,000 paths, seen once in batches of 100."""
+    batch = job.train.batch or 100
+    shard = job.data.shard_paths or batch * min(max(fits // batch, 1), 10)
+    if shard % batch or job.train.steps_per_dispatch not in (None, shard // batch):
+        raise InputError(
+            f"data.shard_paths: method {job.method} takes whole paths, so a shard must hold "
+            "train.batch × train.steps_per_dispatch of them."
+        )
+    paths = job.data.paths or batch * (job.train.steps or 1000)
+    return {
+        "data.shard_paths": shard,
+        "data.paths": paths,
+        "network.width": 128,
+        "network.depth": 2,
+        "train.steps": math.ceil(paths / batch),
+        "train.batch": batch,
+        "train.learning_rate": 0.01,
+        "train.steps_per_dispatch": shard // batch,
+    }

@@ -1,0 +1,14 @@
+"""The method that a job names."""
+
+from pipeline.job.schema import Job, settled
+from sdes.problem import Problem
+from sdes.score.method import Method
+from sdes.score.paper import Paper
+from sdes.score.weighted import Weighted
+
+
+def build_method(job: Job, problem: Problem) -> Method:
+    width, depth = settled(job.network.width), settled(job.network.depth)
+    if job.method == "paper":
+        return Paper(problem, width, depth)
+    return Weighted(problem, width, depth, job.network.guide)

@@ -1,0 +1,262 @@
+"""Every key of a job. docs/job-reference.md is generated from the descriptions here."""
+
+import math
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    model_validator,
+)
+
+from pipeline.console import redact
+from pipeline.errors import suggestion
+
+
+def _not_bool(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    return value
+
+
+def _vector(value: Any) -> Any:
+    for number in value if isinstance(value, list) and value else [value]:
+        if isinstance(number, bool) or not isinstance(number, int | float):
+            raise ValueError("must be a number or a list of numbers")
+        if not abs(number) < 1e300:
+            raise ValueError("must be finite")
+    return value
+
+
+def _tilt(value: Any) -> Any:
+    if value in ("auto", "none") or (type(value) in (int, float) and 0 < value < math.inf):
+        return value
+    raise ValueError("must be auto, none or a positive number")
+
+
+def _no_password(url: str) -> str:
+    if redact(url) != url:
+        raise ValueError(
+            "must hold no password, since the job is stored and logged: "
+            "give credentials in the environment"
+        )
+    return url
+
+
+T = TypeVar("T")
+Positive = Annotated[float, BeforeValidator(_not_bool), Field(gt=0)]
+Count = Annotated[int, BeforeValidator(_not_bool), Field(ge=1, le=10**12)]
+Seed = Annotated[int, BeforeValidator(_not_bool), Field(ge=0, lt=2**31)]
+Vector = Annotated[float | list[float], BeforeValidator(_vector)]
+Location = Annotated[str, Field(min_length=1), AfterValidator(_no_password)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False, use_attribute_docstrings=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if isinstance(given, dict) and cls.model_config.get("extra") != "allow":
+            for key in given.keys() - cls.model_fields.keys():
+                raise ValueError(f"unknown key '{key}'. {suggestion(str(key), cls.model_fields)}")
+        return {} if given is None else given
+
+    def _one_of(self, *keys: str) -> Self:
+        if sum(getattr(self, key) is not None for key in keys) != 1:
+            raise ValueError(f"needs exactly one of {', '.join(keys)} (set another to null)")
+        return self
+
+
+class Model(Section):
+    """The SDE. Every other key is an argument of the model."""
+
+    model_config = ConfigDict(extra="allow")
+    name: str | None = None
+    """A bundled model."""
+    factory: str | None = None
+    """Your own model, as `file.py:function`."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        return self._one_of("name", "factory")
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+
+class Range(Section):
+    low: Vector
+    """The lower corner of a box, in which end points are uniform."""
+    high: Vector
+    """Its upper corner."""
+
+
+class Circle(Section):
+    radius: Positive
+    """The radius of a circle in the plane."""
+    centre: Vector = 0.0
+    """Its centre."""
+
+
+class Gaussian(Section):
+    mean: Vector
+    """The mean of a Gaussian with independent coordinates."""
+    sd: Vector
+    """Their standard deviations."""
+
+
+class Samples(Section):
+    file: str
+    """End points, one a row, as CSV or .npy."""
+
+
+class Law(Section):
+    circle: Circle | None = None
+    gaussian: Gaussian | None = None
+    samples: Samples | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        return self._one_of("circle", "gaussian", "samples")
+
+
+class End(Section):
+    """The end condition: exactly one of these."""
+
+    point: Vector | None = None
+    """Bridges end on this point."""
+    range: Range | None = None
+    """One score s(t, x; y) for every end point y in a box."""
+    distributed_as: Law | None = None
+    """Bridges end with exactly this law."""
+    weighted_by: Law | None = None
+    """Paths are weighted by this law's density at their end, as by a noisy observation."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        return self._one_of("point", "range", "distributed_as", "weighted_by")
+
+
+class Data(Section):
+    """The adjoint paths."""
+
+    paths: Count | None = None
+    """How many, rounded up to whole shards. It can be raised in an existing run."""
+    shard_paths: Annotated[Count, Field(ge=16, le=2**22)] | None = None
+    """Paths in a shard. They are resampled together, and a shard must fit in memory."""
+    substeps: Annotated[Count, Field(le=1000)] | None = None
+    """Integration steps in each grid step. By default a trial run chooses from 1 to 8."""
+    tilt: Annotated[Literal["auto", "none"] | float, BeforeValidator(_tilt)] = "auto"
+    """Keeps the paths near the start's reach. A number forces a tilt and scales its width."""
+    seed: Seed | None = None
+    """By default `seed`."""
+    store: Location | None = None
+    """A folder or `s3://` URL, which runs can share. By default `store.zarr` in the run folder."""
+
+
+class Network(Section):
+    """The network."""
+
+    width: Annotated[Count, Field(le=8192)] | None = None
+    """Units in a layer."""
+    depth: Annotated[Count, Field(le=64)] | None = None
+    """Hidden layers."""
+    guide: bool = True
+    """Whether the Gaussian start is blended with the plain guide (y − x)/τ."""
+
+
+class Train(Section):
+    """The optimisation."""
+
+    steps: Count | None = None
+    """Optimiser steps. They can be raised in an existing run."""
+    batch: Annotated[Count, Field(le=2**22)] | None = None
+    """Points in a batch over all devices; for `paper`, whole paths."""
+    learning_rate: Positive | None = None
+    """Adam's peak rate."""
+    steps_per_dispatch: Annotated[Count, Field(le=10_000)] | None = None
+    """Steps taken on one shard in one call to the devices."""
+    seed: Seed | None = None
+    """By default `seed`."""
+    checkpoint_seconds: Annotated[float, Field(ge=0)] = 20.0
+    """Time between checkpoints."""
+
+
+class Evaluate(Section):
+    """The measures. These keys can be changed in an existing run."""
+
+    samples: Annotated[Count, Field(ge=16, le=10**6)] | None = None
+    """Bridges drawn for each measure."""
+    refine: Annotated[Count, Field(le=100)] = 4
+    """`log_density` is estimated on a grid this many times finer than the job's."""
+    seed: Seed | None = None
+    """By default `seed`."""
+
+
+class Resources(Section):
+    """Where the work runs. These keys do not change the result, and can be changed in a run."""
+
+    cpus: Count | None = None
+    """Cores for the embedded Ray. By default all that this process may use."""
+    generators: Count | None = None
+    """Generating actors. By default one for each GPU or, with no GPU, each core."""
+    trainers: Count | None = None
+    """Training processes. By default one for each GPU or, with no GPU, each node."""
+    devices: Annotated[Count, Field(le=64)] | None = None
+    """JAX devices in each training process that has no GPU."""
+
+
+class Tracking(Section):
+    """MLflow."""
+
+    uri: Location | None = None
+    """By default `MLFLOW_TRACKING_URI`, or `mlflow.db` beside the run folder. `none` for off."""
+    experiment: Annotated[str, Field(min_length=1, max_length=250)] = "bridges"
+    """The experiment's name."""
+    name: Annotated[str, Field(min_length=1, max_length=250)] | None = None
+    """The run's name. By default its folder's."""
+    tags: dict[Annotated[str, Field(pattern=r"^\w[\w.\- ]{0,200}$")], str | int | float] = {}
+    """Tags of your own."""
+
+
+class Job(Section):
+    sde: Model
+    horizon: Positive = 1.0
+    """The end time T."""
+    steps: Annotated[Count, Field(ge=2, le=100_000)] = 100
+    """Equal steps of the time grid."""
+    start: Vector
+    """Where the evaluated bridges start. A number fills every coordinate."""
+    end: End
+    seed: Seed = 1
+    """The seed of everything."""
+    method: Literal["weighted", "paper"] = "weighted"
+    """`paper` is the published algorithm and network as they stand."""
+    dtype: Literal["float32", "float64"] = "float32"
+    """The precision of paths, training and sampling."""
+    data: Data = Data()
+    network: Network = Network()
+    train: Train = Train()
+    evaluate: Evaluate = Evaluate()
+    resources: Resources = Resources()
+    tracking: Tracking = Tracking()
+
+    @property
+    def shards(self) -> int:
+        return settled(self.data.paths) // settled(self.data.shard_paths)
+
+    @property
+    def whole_paths(self) -> bool:
+        """Whether the method trains on consecutive points of plain paths."""
+        return self.method != "weighted"
+
+
+def settled(value: T | None) -> T:
+    """A key of a job whose defaults have been filled in."""
+    assert value is not None
+    return value

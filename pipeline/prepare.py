@@ -1,0 +1,141 @@
+"""Everything that can refuse a job, and the run folder that an accepted one gets."""
+
+import contextlib
+import hashlib
+import os
+import platform
+import re
+import shutil
+import subprocess
+import time
+import uuid
+from collections.abc import Iterator, Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pipeline import files
+from pipeline.errors import InputError
+from pipeline.folder import RunFolder
+from pipeline.job import identity, syntax
+from pipeline.job.read import Overrides, Source, locate, parse_overrides, read_job
+
+if TYPE_CHECKING:
+    from pipeline.job.resolve import Resolved
+
+Out = str | os.PathLike[str] | None
+_PACKAGES = "adjoint-bridges jax jaxlib flax optax orbax-checkpoint ray zarr mlflow numpy"
+
+
+def default_folder(source: Source, overrides: Overrides) -> Path:
+    """The run folder that `source` is, or `runs/` and a name that tells different jobs apart."""
+    name = "job"
+    if not isinstance(source, Mapping):
+        file = locate(source)
+        if file.name == "job.yaml" and RunFolder(file.parent).exists():
+            return file.parent
+        name = file.stem
+    keys = identity.of_run(parse_overrides(overrides))
+    return Path("runs") / label(name, {k: v for k, v in keys.items() if k not in identity.GROWS})
+
+
+def label(name: str, keys: Mapping[str, Any]) -> str:
+    """A folder name such as `ou-sde.dim=200`, with a hash where it cannot spell everything."""
+    full = "-".join(filter(None, [name, *(f"{k}={v}" for k, v in sorted(keys.items()))]))
+    plain = re.sub(r"[^\w.=+-]+", "_", full, flags=re.ASCII)[:100]
+    return full if plain == full else f"{plain}-{hashlib.sha256(full.encode()).hexdigest()[:6]}"
+
+
+def check(source: Source, overrides: Overrides, out: Out) -> tuple["Resolved", RunFolder]:
+    """The complete job and its folder. Nothing is written, and the quickest checks come first."""
+    job = read_job(source, overrides)
+    folder = RunFolder(out or default_folder(source, overrides))
+    files.check_writable(folder.path)
+    if not folder.exists():
+        check_unused(folder.path, "run")
+    from pipeline.job.resolve import resolve  # JAX is imported only for a well-formed job.
+
+    resolved = resolve(job)
+    _check_against_stored(resolved, folder)
+    return resolved, folder
+
+
+def check_unused(path: Path, kind: str) -> None:
+    if any(path.glob("[!.]*")):
+        raise InputError(f"{path} holds files and is not a {kind} folder. Choose another --out.")
+
+
+def check_room(runs: list[tuple["Resolved", RunFolder]]) -> None:
+    """Refuses runs whose stores, together, do not fit on their disks."""
+    stores = {folder.store_location(run.job): run.store_bytes for run, folder in runs}
+    taken: dict[int, int] = {}
+    for location, size in stores.items():
+        if "://" in location:
+            continue
+        stored = sum(f.stat().st_size for f in Path(location).rglob("*") if f.is_file())
+        if size <= stored:
+            continue
+        files.check_writable(Path(location))
+        base = files.nearest_existing(Path(location))
+        disk, free = base.stat().st_dev, shutil.disk_usage(base).free
+        taken[disk] = taken.get(disk, 0) + size - stored
+        if taken[disk] > free:
+            raise InputError(
+                f"data.paths: the store needs {taken[disk] / 1e9:,.2f} GB more, and {base} has "
+                f"{free / 1e9:,.2f} GB free. Lower it, or set data.store to a larger disk."
+            )
+
+
+@contextlib.contextmanager
+def opened(resolved: "Resolved", folder: RunFolder) -> Iterator[RunFolder]:
+    """The folder, locked, holding the job and copies of the files that it needs."""
+    with folder.locked():
+        _check_against_stored(resolved, folder)
+        old = folder.record() if folder.exists() else {}
+        changes: dict[str, Any] = {"identity": resolved.identity, "versions": versions()}
+        if old.get("identity") != resolved.identity:
+            folder.metrics_file.unlink(missing_ok=True)
+            changes |= {"state": "prepared", "error": None, "warnings": []}
+        if not old or identity.of_store(old["identity"]) != identity.of_store(resolved.identity):
+            folder.history_file.unlink(missing_ok=True)  # Nothing of the old job was stored.
+            changes |= {"id": uuid.uuid4().hex, "created": time.time()}
+        folder.update(**changes)
+        for name, content in resolved.inputs.items():
+            files.write(folder.path / name, content)
+        files.write(folder.job_file, syntax.dump(resolved.portable))
+        yield folder
+
+
+def prepare(source: Source, overrides: Overrides = (), out: Out = None) -> RunFolder:
+    """A run folder that `bridges run FOLDER` can carry out, here or on a cluster."""
+    run = check(source, overrides, out)
+    check_room([run])
+    with opened(*run) as folder:
+        return folder
+
+
+def versions() -> dict[str, str]:
+    """The versions of the packages, and of this code itself."""
+    found = {"python": platform.python_version()}
+    for package in _PACKAGES.split():
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            found[package] = metadata.version(package)
+    root = Path(__file__).parents[1]
+    sources = sorted(f for package in ("sdes", "pipeline") for f in (root / package).rglob("*.py"))
+    found["code"] = hashlib.sha256(b"".join(f.read_bytes() for f in sources)).hexdigest()[:16]
+    if (root / ".git").exists() and shutil.which("git"):
+        describe = ["git", "-C", str(root), "describe", "--always", "--dirty"]
+        found["git"] = subprocess.run(describe, capture_output=True, text=True).stdout.strip()
+    return found
+
+
+def _check_against_stored(resolved: "Resolved", folder: RunFolder) -> None:
+    stored = folder.record()["identity"] if folder.exists() else {}
+    trained = folder.saved_step() is not None
+    if trained and (found := identity.conflicts(stored, resolved.identity)):
+        raise InputError(f"{folder.path} holds a different job: {found}. Choose another --out.")
+    location = folder.store_location(resolved.job)
+    if "://" in location or Path(location).exists():
+        from pipeline.store import Store
+
+        Store.check(location, identity.of_store(resolved.identity))

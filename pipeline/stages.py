@@ -1,0 +1,122 @@
+"""A run from end to end."""
+
+import contextlib
+import threading
+import time
+from collections.abc import Collection
+from typing import Literal
+
+from pipeline import cluster, prepare, track
+from pipeline.console import progress, redact, warn
+from pipeline.errors import InputError, Paused, RunError
+from pipeline.folder import RunFolder
+from pipeline.job.read import Overrides, Source
+from pipeline.job.schema import settled
+
+Stage = Literal["generate", "train", "evaluate"]
+ALL: tuple[Stage, ...] = ("generate", "train", "evaluate")
+MAX_RESTARTS = 3
+
+pause = threading.Event()  # Once set, a run saves its place and raises Paused.
+
+
+def run(
+    job: Source,
+    out: prepare.Out = None,
+    *,
+    overrides: Overrides = (),
+    ray_address: str | None = None,
+) -> dict[str, float]:
+    """Generates, trains, evaluates and tracks a job, going on from whatever `out` already holds.
+
+    Args:
+        job: A job file, a bundled name, a run folder, or a job as nested dictionaries.
+        out: The run folder. By default it is under `runs/`.
+        overrides: As `["sde.dim=200"]` or `{"sde.dim": 200}`.
+        ray_address: A running Ray cluster. By default Ray is embedded.
+
+    Returns:
+        The measures, as in `metrics.json`.
+    """
+    return run_stages(job, overrides, out, ray_address, ALL).metrics()
+
+
+def run_stages(
+    job: Source,
+    overrides: Overrides,
+    out: prepare.Out,
+    ray_address: str | None,
+    stages: Collection[Stage],
+) -> RunFolder:
+    resolved, folder = prepare.check(job, overrides, out)
+    trained = folder.saved_step() == resolved.job.train.steps
+    if "generate" in stages:
+        prepare.check_room([(resolved, folder)])
+    if "evaluate" in stages and "train" not in stages and not trained:
+        raise InputError(f"{folder.path} is not trained to its last step. Use `bridges train`.")
+    with prepare.opened(resolved, folder), track.following(folder.path, resolved.job.tracking.uri):
+        folder.update(state="running", error=None)
+        try:
+            if "generate" in stages:
+                with cluster.connected(ray_address, resolved.job.resources.cpus):
+                    _generate_and_train(folder, "train" in stages and not trained)
+            if "evaluate" in stages:
+                from pipeline.evaluate import evaluate
+
+                evaluate(folder)
+        except BaseException as error:
+            stopped = isinstance(error, Paused | KeyboardInterrupt | SystemExit)
+            message = None if stopped else redact(str(error) or type(error).__name__)
+            with contextlib.suppress(OSError):  # The disk may be what failed.
+                folder.update(state="stopped" if stopped else "failed", error=message)
+            raise
+        done = "trained" if trained or "train" in stages else "generated"
+        folder.update(state="finished" if folder.metrics() else done)
+    return folder
+
+
+def _generate_and_train(folder: RunFolder, training: bool) -> None:
+    """Starts both again, from what is stored, when a trainer or a shard is lost."""
+    import jax
+    import ray
+
+    from pipeline.store import BadShard
+
+    began = time.time()
+    for restarts_left in range(MAX_RESTARTS, -1, -1):
+        try:
+            _attempt(folder, training)
+            break
+        except (ray.exceptions.RayError, BadShard) as failure:
+            error = getattr(failure, "cause", None) or failure
+            cause = (str(error).strip() or type(error).__name__).splitlines()[0]
+            # A process whose peer has died fails in a collective, with JAX's runtime error.
+            passing = ray.exceptions.RayError | BadShard | jax.errors.JaxRuntimeError
+            if isinstance(error, RunError | InputError | OSError) and type(error) is not BadShard:
+                raise error from None
+            if not (restarts_left and isinstance(error, passing)):
+                raise RunError(f"A worker failed: {failure}") from None
+            warn(f"Going on from the last checkpoint after a failure: {cause}")
+            folder.log("restart", cause=redact(cause))
+    if training:
+        folder.log("learned", seconds=time.time() - began)
+
+
+def _attempt(folder: RunFolder, training: bool) -> None:
+    from pipeline.generate import Pool
+
+    job = folder.job()
+    layout = cluster.layout(job)
+    with progress() as bars:
+        shards = bars.add_task("shards", total=job.shards, note="")
+        pool = Pool(folder, layout, lambda done: bars.update(shards, completed=done))
+        with pool.running():
+            if training and folder.saved_step() != job.train.steps:
+                steps = bars.add_task("training", total=settled(job.train.steps), note="")
+                from pipeline.train.group import train
+
+                def report(step: int, loss: float) -> None:
+                    bars.update(steps, completed=step, note=f"loss {loss:.4g}")
+
+                train(folder, layout, pool, pause, report)
+            pool.wait_for(range(job.shards), pause)

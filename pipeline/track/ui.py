@@ -1,0 +1,85 @@
+"""MLflow's own pages, served on loopback for a folder of runs."""
+
+import contextlib
+import os
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+
+from pipeline import track
+from pipeline.console import console, redact, warn
+from pipeline.errors import InputError, RunError
+from pipeline.folder import SWEEP_FILE, find_runs
+from pipeline.track.mirror import Mirror
+
+
+def sync(root: Path, uri: str) -> tuple[Mirror, list[str]]:
+    """Copies every run folder at or below `root`, and gives the ids of their MLflow runs."""
+    runs = find_runs(root)
+    if not runs:
+        raise InputError(f"There are no run folders in {root}.")
+    try:
+        mirror = Mirror(uri)
+        ids = [mirror.sync(run.path) for run in runs]
+    except InputError:
+        raise
+    except Exception as error:
+        raise RunError(redact(f"Cannot copy the runs into {uri}: {error!s:.300}")) from None
+    return mirror, ids
+
+
+def default_uri(root: Path) -> str:
+    root = root.absolute()
+    beside = (root / "run.json").exists() or (root / SWEEP_FILE).exists()
+    local = track.database(track.home(root) if beside else root)
+    return os.environ.get("MLFLOW_TRACKING_URI") or local
+
+
+def serve(root: Path, port: int) -> None:
+    """Brings MLflow up to date, prints a link to the runs and, unless it is a server, serves it."""
+    uri = default_uri(root)
+    remote = uri.startswith("http")
+    if not remote:
+        _check_free(port)
+    mirror, ids = sync(root, uri)
+    experiments = sorted({mirror.client.get_run(id).info.experiment_id for id in ids})
+    site = redact(uri).rstrip("/") if remote else f"http://127.0.0.1:{port}"
+    links = "\n".join(f"{site}/#/experiments/{number}/runs" for number in experiments)
+    if remote:
+        console.print(links)
+        return
+    command = ["-P", "-m", "mlflow", "server", "--host=127.0.0.1", f"--port={port}", "--workers=1"]
+    settings = {"MLFLOW_BACKEND_STORE_URI": uri, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    with subprocess.Popen(
+        [sys.executable, *command, "--no-serve-artifacts", "--uvicorn-opts=--log-level warning"],
+        env=os.environ | track.OFFLINE | settings,
+        stdout=subprocess.DEVNULL,
+    ) as server:
+        try:
+            while server.poll() is None and not _answers(port):
+                time.sleep(0.2)
+            if server.poll() is None:
+                console.print(f"{links}\nPress Ctrl-C to stop.")
+            if server.wait():
+                warn("The MLflow server stopped.")
+        finally:
+            with contextlib.suppress(psutil.Error):
+                for child in psutil.Process(server.pid).children(recursive=True):
+                    child.kill()
+            server.kill()
+
+
+def _check_free(port: int) -> None:
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except (OSError, OverflowError) as error:
+        raise InputError(f"--port: cannot use {port} ({error}). Choose another.") from None
+
+
+def _answers(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0

@@ -1,0 +1,1 @@
+"""Bridges drawn with a score, their importance weights, and the methods they are compared with."""

@@ -1,0 +1,161 @@
+"""Weighted adjoint paths: Heun steps, with resampling when the weights grow uneven."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sdes import adjoint, weights
+from sdes.euler import euler
+from sdes.problem import Problem
+from sdes.tilt import Tilt
+
+RESAMPLE_BELOW = 0.5
+# A path whose weight rate changes by more than this, times 1/dt, in one step has met a
+# singularity that the step cannot resolve. Kept, it could take all the weight.
+MAX_RATE_JUMP = 1.0
+
+
+class Cloud(NamedTuple):
+    """n paths, in forward time: row k is at the k-th grid time, and the last row is the end."""
+
+    paths: Array  # (n, L + 1, d)
+    log_weights: Array  # (n, L + 1), with mean weight 1 at each time
+    origins: Array  # (n, L + 1): which of `ends` each point descends from
+    ends: Array  # (n, d)
+
+
+class Health(NamedTuple):
+    """How a cloud fared, at each grid time."""
+
+    ess: Array
+    ancestors: Array  # The share of end points that still have descendants.
+    lost: Array  # The share of weight on paths dropped in this step.
+    outside: Array  # The part of that which left the model's domain.
+    stiffness: Array  # How much the drift changes over a step, relative to the move.
+
+
+class _Particle(NamedTuple):
+    x: Array
+    drift: Array
+    rate: Array
+    log_weight: Array
+    origin: Array
+
+
+def simulate(
+    problem: Problem, n: int, substeps: int, key: Array, tilt: Tilt | None = None
+) -> tuple[Cloud, Health]:
+    """A cloud whose weighted density at time t is proportional to ρ(t, ·) p(t, ·; T, y)."""
+    sde, times, dt = problem.sde, problem.times, problem.dt / substeps
+    end_key, path_key = jax.random.split(key)
+    ends = problem.end.law.draw(end_key, n)
+    noises = sde.noise(times[-1], ends[0]).size
+
+    def coefficients(t: Array, x: Array) -> tuple[Array, Array]:
+        alpha, c = adjoint.coefficients(sde, t, x)
+        if tilt is None:
+            return alpha, c
+        return tilt.coefficients(problem, t, x, sde.noise(t, x), alpha, c)
+
+    def launch(y: Array, origin: Array) -> _Particle:
+        log_weight = tilt.log(problem, times[-1], y) if tilt and problem.end.weighted else 0.0
+        drift, rate = coefficients(times[-1], y)
+        return _Particle(y, drift, rate, jnp.where(sde.contains(y), log_weight, -jnp.inf), origin)
+
+    def heun(t: Array, old: _Particle, z: Array) -> tuple[_Particle, Array]:
+        earlier = jnp.maximum(t - dt, 0)
+        noise = sde.noise(t - dt / 2, old.x)
+        move = old.drift * dt + noise.apply(z) * dt**0.5
+        trial_drift, trial_rate = coefficients(earlier, old.x + move)
+        bend = (trial_drift - old.drift) * dt
+        x = old.x + move + bend / 2
+        drift, rate = coefficients(earlier, x)
+        gain = (old.rate + rate) / 2 * dt
+        if tilt is not None:
+            middle = (old.x + x) / 2
+            gain += tilt.log(problem, earlier, middle) - tilt.log(problem, t, middle)
+        jump = jnp.maximum(jnp.abs(rate - old.rate), jnp.abs(trial_rate - old.rate)) * dt
+        valid = sde.contains(old.x + move) & sde.contains(x) & jnp.isfinite(jnp.sum(drift))
+        valid &= jump < MAX_RATE_JUMP * sde.dim**0.5
+        new = _Particle(x, drift, rate, old.log_weight + gain, old.origin)
+        dropped = old._replace(log_weight=-jnp.inf)
+        unit = jnp.where(noise.variances() > 0, 1 / noise.variances(), 0)
+        change = jnp.stack([jnp.sum(bend**2 * unit), jnp.sum(move**2 * unit)])
+        kept = jax.tree.map(lambda a, b: jnp.where(valid, a, b), new, dropped)
+        outside = jnp.all(jnp.isfinite(move)) & ~(sde.admits(old.x + move) & sde.admits(x))
+        return kept, jnp.append(jnp.where(valid, change, 0), outside)
+
+    def substep(swarm: _Particle, inputs: tuple[Array, Array]) -> tuple[_Particle, Array]:
+        t, key = inputs
+        choice_key, noise_key = jax.random.split(key)
+        swarm = _resampled_if_uneven(choice_key, swarm)
+        share = jax.nn.softmax(swarm.log_weight)
+        z = jax.random.normal(noise_key, (n, noises))
+        swarm, change = jax.vmap(heun, (None, 0, 0))(t, swarm, z)
+        lost = jnp.sum(jnp.where(jnp.isfinite(swarm.log_weight), 0, share))
+        bend, move, outside = share @ change
+        return _normalised(swarm), jnp.nan_to_num(jnp.stack([lost, outside, (bend / move) ** 0.5]))
+
+    def record(swarm: _Particle, *found: Array) -> tuple[Array, ...]:
+        ancestors = (1 + jnp.sum(jnp.diff(swarm.origin) != 0)) / n
+        health = weights.ess(swarm.log_weight), ancestors, *found
+        return swarm.x, swarm.log_weight, swarm.origin, *health
+
+    def step(swarm: _Particle, inputs: tuple[Array, Array]) -> tuple[_Particle, tuple[Array, ...]]:
+        t, key = inputs
+        inner = t - dt * jnp.arange(substeps), jax.random.split(key, substeps)
+        swarm, found = jax.lax.scan(substep, swarm, inner)
+        lost, outside = 1 - jnp.prod(1 - found[:, :2], axis=0)
+        return swarm, record(swarm, lost, outside, jnp.mean(found[:, 2]))
+
+    swarm = _normalised(jax.vmap(launch)(ends, jnp.arange(n, dtype=jnp.int32)))
+    refused = jnp.mean(~jnp.isfinite(swarm.log_weight))
+    last = record(swarm, refused, refused, jnp.zeros(()))
+    inputs = times[1:], jax.random.split(path_key, problem.steps)
+    rows = jax.lax.scan(step, swarm, inputs, reverse=True)[1]
+    x, log_weights, origins, *health = (
+        jnp.concatenate([a, b[None]]) for a, b in zip(rows, last, strict=True)
+    )
+    return Cloud(x.swapaxes(0, 1), log_weights.T, origins.T, ends), Health(*health)
+
+
+def unweighted(problem: Problem, paths: Array) -> tuple[Cloud, Health]:
+    """Plain paths as a cloud. One that is ever out of the domain is dropped whole."""
+    n, rows, _ = paths.shape
+    inside = jax.vmap(jax.vmap(problem.sde.contains))(paths)
+    kept = jnp.all(inside, axis=1)
+    share = jnp.mean(kept)
+    log_weights = jnp.broadcast_to(jnp.where(kept, -jnp.log(share), -jnp.inf)[:, None], (n, rows))
+    paths = jnp.where(kept[:, None, None], paths, paths[jnp.argmax(kept)][None])
+    origins = jnp.broadcast_to(jnp.arange(n, dtype=jnp.int32)[:, None], (n, rows))
+    alive = jnp.mean(jax.lax.cummin(inside.astype(paths.dtype), axis=1, reverse=True), axis=0)
+    lost = jnp.nan_to_num(1 - alive / jnp.append(alive[1:], 1))
+    health = Health(alive, alive, lost, lost * (problem.sde.domain is not None), jnp.zeros(rows))
+    return Cloud(paths, log_weights, origins, paths[:, -1]), health
+
+
+def simulate_plain(problem: Problem, n: int, key: Array) -> tuple[Cloud, Health]:
+    """The paper's adjoint paths: Euler steps, and no weights."""
+    end_key, path_key = jax.random.split(key)
+    sde, ends = problem.sde, problem.end.law.draw(end_key, n)
+    backward = euler(
+        sde, lambda t, x: adjoint.coefficients(sde, t, x)[0], path_key, ends, problem.times[::-1]
+    )
+    return unweighted(problem, backward[:, ::-1])
+
+
+def _normalised(swarm: _Particle) -> _Particle:
+    level = jax.nn.logmeanexp(swarm.log_weight)
+    return swarm._replace(log_weight=swarm.log_weight - jnp.where(jnp.isfinite(level), level, 0))
+
+
+def _resampled_if_uneven(key: Array, swarm: _Particle) -> _Particle:
+    def resampled() -> _Particle:
+        chosen = weights.resample(key, swarm.log_weight, len(swarm.x))
+        copies = jax.tree.map(lambda a: a[chosen], swarm)
+        return copies._replace(log_weight=jnp.zeros_like(swarm.log_weight))
+
+    share = weights.ess(swarm.log_weight)
+    return jax.lax.cond((share > 0) & (share < RESAMPLE_BELOW), resampled, lambda: swarm)

@@ -1,0 +1,99 @@
+"""Trial runs that choose how the adjoint is simulated: its substeps and its tilt."""
+
+import math
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sdes.cloud import Cloud, Health
+from sdes.ends import Vector
+from sdes.euler import euler
+from sdes.problem import Problem
+from sdes.tilt import Tilt
+
+MAX_STIFFNESS = 0.15  # Heun's error in the cloud's variance is then about 1%.
+MAX_SUBSTEPS = 8
+MULTIPLICATIVE_SUBSTEPS = 3  # k steps give the cloud 1 − 1/k of the skew that such noise causes.
+MAX_LOST = 1e-3
+MIN_COVER = 0.02  # The least weight that the cloud must have beyond the start, on every side.
+
+
+class Plan(NamedTuple):
+    substeps: int = 1
+    tilt: Tilt | None = None
+
+
+Kernel = Callable[[int, Array, Tilt | None], tuple[Cloud, Health]]
+
+
+def plan(
+    problem: Problem,
+    kernel: Kernel,
+    key: Array,
+    substeps: int | None = None,
+    tilt: Literal["auto", "none"] | float = "auto",
+) -> Plan:
+    """The plan for `kernel`, which is `cloud.simulate` for this problem and a number of paths.
+
+    The tilt is the Gaussian fit to forward paths from the start, with a blur added to its
+    variance. An automatic tilt is used only when the plain adjoint loses paths, misses the start
+    or spreads far past it, and is then the broadest that covers the start. A linear SDE needs no
+    cover, since its Gaussian start is right everywhere. A number scales the default blur.
+    """
+    origin = problem.times[0], jnp.asarray(problem.start)
+    least = substeps or (1 if problem.sde.is_additive(*origin) else MULTIPLICATIVE_SUBSTEPS)
+
+    def settled(health: Health, used: int, tilt: Tilt | None) -> Plan:
+        wanted = math.ceil(used * float(np.quantile(health.stiffness, 0.9)) / MAX_STIFFNESS)
+        return Plan(substeps or min(max(wanted, least), MAX_SUBSTEPS), tilt)
+
+    cloud, health = kernel(least, key, None)
+    plain, sound = settled(health, least, None), float(np.sum(health.lost)) < MAX_LOST
+    if tilt == "none" or (tilt == "auto" and sound and problem.sde.is_linear(*origin)):
+        return plain
+    centre, variance, blur = _forward_fit(problem, key)
+    if tilt == "auto" and sound and _covers(problem, cloud) and np.all(_spread(cloud) < 3 * blur):
+        return plain
+    for scale in 0.75 ** np.arange(14) if isinstance(tilt, str) else [tilt]:
+        chosen = Tilt(jnp.asarray(centre), jnp.asarray(1 / (variance + (scale * blur) ** 2)))
+        cloud, health = kernel(least, key, chosen)
+        if _covers(problem, cloud):
+            break
+    return settled(health, least, chosen)
+
+
+def _spread(cloud: Cloud) -> Vector:
+    """The weighted standard deviation of each coordinate at time 0."""
+    x, w = np.asarray(cloud.paths[:, 0], float), np.exp(cloud.log_weights[:, 0]) / len(cloud.paths)
+    return np.sqrt(w @ (x - w @ x) ** 2)
+
+
+def _covers(problem: Problem, cloud: Cloud) -> bool:
+    """Whether the start lies within the cloud. One at the edge of the domain counts if near it."""
+    x, w = np.asarray(cloud.paths[:, 0], float), np.exp(cloud.log_weights[:, 0]) / len(cloud.paths)
+    slack = _spread(cloud) / 4
+    sides = w @ (x < problem.start + slack), w @ (x > problem.start - slack)
+    return bool(np.min(sides) >= MIN_COVER)
+
+
+def _forward_fit(problem: Problem, key: Array, n: int = 1024) -> tuple[Vector, Vector, Vector]:
+    """The mean and variance of forward paths at each time, and a blur that reaches the end."""
+    sde, fine = problem.sde, MAX_SUBSTEPS
+
+    @jax.jit
+    def draw(key: Array) -> tuple[Array, Array, Array]:
+        end_key, path_key = jax.random.split(key)
+        starts = jnp.broadcast_to(jnp.asarray(problem.start), (n, sde.dim))
+        paths = euler(sde, sde.ito_drift, path_key, starts, problem.times, fine)
+        return paths, jax.vmap(jax.vmap(sde.contains))(paths), problem.end.law.draw(end_key, n)
+
+    paths, inside, ends = map(np.asarray, draw(key))
+    kept = np.ma.array(paths, float, mask=np.broadcast_to(~inside[..., None], paths.shape))
+    centre, variance = kept.mean(axis=0).filled(0), kept.var(axis=0).filled(0)
+    gap = np.quantile(np.abs(ends - centre[-1]), 0.95, axis=0)
+    blur = np.maximum(1.5 * np.sqrt(variance.max(axis=0)), gap / 3.3)
+    return centre, variance, np.where(blur > 0, blur, np.inf)

@@ -1,0 +1,53 @@
+"""A bridge problem, and quantities tabulated on its time grid."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sdes.ends import End, Vector
+from sdes.sde import SDE
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """An SDE on [0, horizon] with its end condition, on a grid of `steps` equal steps."""
+
+    sde: SDE
+    horizon: float
+    steps: int
+    start: Vector
+    end: End
+
+    @property
+    def dt(self) -> float:
+        return self.horizon / self.steps
+
+    @property
+    def times(self) -> Array:
+        return jnp.linspace(0, self.horizon, self.steps + 1)
+
+    def at(self, table: Array, t: Array) -> Array:
+        """Linear interpolation in a table with one row for each grid time.
+
+        Counted from the end, so that what vanishes with T − t keeps its relative precision.
+        """
+        position = jnp.clip((self.horizon - t) / self.dt, 0, self.steps)
+        below = jnp.minimum(jnp.floor(position), self.steps - 1)
+        row, share = self.steps - below.astype(int), position - below
+        table = jnp.asarray(table)
+        return (1 - share) * table[row] + share * table[row - 1]
+
+    @cached_property
+    def is_degenerate(self) -> bool:
+        """Whether Σ is singular at the start or the end, so that paths have no density."""
+
+        def singular() -> Array:
+            y = self.end.law.draw(jax.random.key(0), 1)[0]
+            first = self.sde.noise(self.times[0], jnp.asarray(self.start))
+            return first.is_degenerate() | self.sde.noise(self.times[-2], y).is_degenerate()
+
+        with jax.core.eval_context():
+            return bool(jax.jit(singular)())

@@ -1,0 +1,214 @@
+"""The bridge of a one- or two-dimensional SDE, by Chapman–Kolmogorov quadrature on a grid.
+
+A short step is a Gaussian whose mean and covariance are right to second order in its length.
+Sums over nodes about one of its standard deviations apart integrate it almost exactly. Every
+term is positive, so the tails that a rare bridge crosses keep their relative accuracy. Nothing
+here uses the adjoint.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import make_interp_spline
+from scipy.sparse import csr_array
+
+from sdes.calculus import depends_on, over_axes
+from sdes.ends import Law, Vector
+from sdes.problem import Problem
+from sdes.reference.truth import Truth
+
+REACH = 6.0  # Standard deviations that a step's stencil spans on each side.
+MAX_ENTRIES = 40_000_000
+
+
+class Unsolvable(ValueError):
+    """The grid that this problem needs is too large, or does not resolve it."""
+
+
+class Solution(NamedTuple):
+    nodes: Vector  # (N, d)
+    marginals: Vector  # (L, N): the bridge's probabilities at the grid times before the horizon
+    scores: Vector  # (L, N, d)
+    log_density: float
+
+    def truth(self, seed: int, n: int, y: Array) -> Truth:
+        """n nodes at each time, at evenly spaced quantiles of the bridge."""
+        levels = (np.arange(n) + np.random.default_rng(seed).uniform()) / n
+        chosen = np.stack([np.searchsorted(np.cumsum(p), levels * p.sum()) for p in self.marginals])
+        scores = np.take_along_axis(self.scores, chosen[..., None], axis=1)
+        ends = jnp.broadcast_to(y, (n, len(y)))
+        return Truth(jnp.asarray(self.nodes[chosen]), ends, jnp.asarray(scores))
+
+
+def solve(problem: Problem, law: Law, visited: Vector, substeps: int | None = None) -> Solution:
+    """The bridge to `law`, as a likelihood, on a box around the paths `visited` (n, L + 1, d).
+
+    The box grows until the bridge keeps clear of its sides, so the paths need only be rough.
+    """
+    if problem.sde.dim > 2 or problem.is_degenerate:
+        raise Unsolvable("it needs one or two dimensions, each with noise of its own")
+    substeps = substeps or (8 if problem.sde.dim == 1 else 2)
+    low, high = np.quantile(visited, [0.001, 0.999], axis=0)
+    low, high, margin = low.min(axis=0), high.max(axis=0), (high - low).max(axis=0) / 2
+    with jax.enable_x64():
+        for growth in (1, 2, 4):
+            box = low - growth * margin, high + growth * margin
+            grid = _Grid(problem, substeps, _axes(problem, visited, *box, problem.dt / substeps))
+            solution = grid.solve(law)
+            if solution.marginals[:, grid.rim].sum(axis=1).max() < 1e-4:
+                return solution
+    raise Unsolvable("the bridge reaches the sides of every box that was tried")
+
+
+def _axes(problem: Problem, visited: Vector, low: Vector, high: Vector, dt: float) -> list[Vector]:
+    """The nodes along each axis, one of a step's narrowest standard deviations apart.
+
+    They crowd where the noise is small, and the start is one of them.
+    """
+
+    @jax.jit
+    @jax.vmap
+    def widths(path: Array) -> Array:
+        def at(t: Array, x: Array) -> Array:
+            root = problem.sde.noise(t, x).root()
+            width = (over_axes(lambda e: e @ root.precision(e), x) / dt) ** -0.5
+            return jnp.where(problem.sde.contains(x) & jnp.isfinite(width), width, jnp.inf)
+
+        return jax.vmap(at)(problem.times, path).min(axis=0)
+
+    paths, axes = np.asarray(visited[:512], float), []
+    floor = np.quantile(widths(paths), 0.1, axis=0, method="lower") / 2
+    for i, start in enumerate(problem.start):
+        line, probes = np.linspace(low[i], high[i], 512), np.repeat(paths[:1], 512, axis=0)
+        probes[..., i] = line[:, None]
+        width = np.maximum(np.asarray(widths(probes))[:, i], floor[i])
+        inside = np.isfinite(width)
+        if not inside.any():
+            raise Unsolvable("the model is not finite on it")
+        line, width = line[inside], width[inside]
+        count = cumulative_trapezoid(1 / width, line, initial=0)
+        _afford(count[-1] * problem.steps)
+        count -= np.interp(start, line, count)
+        marks = np.arange(math.floor(count[0]) - 3, math.ceil(count[-1]) + 4)
+        axes.append(make_interp_spline(count, line, k=1)(marks))
+    return axes
+
+
+def _afford(entries: float) -> None:
+    if not entries <= MAX_ENTRIES:
+        raise Unsolvable("the noise is too small or too uneven for a grid that fits in memory")
+
+
+def _slope(logs: Vector, nodes: Vector, axis: int) -> Vector:
+    """Central differences, exact for the quadratic that log p nearly is; one-sided at an edge."""
+    logs = np.moveaxis(logs, axis, -1)
+    central = np.gradient(logs, nodes, axis=-1)
+    steps = np.diff(logs) / np.diff(nodes)
+    for side in (np.append(steps, steps[..., -1:], -1), np.append(steps[..., :1], steps, -1)):
+        central = np.where(np.isfinite(central), central, side)
+    return np.moveaxis(np.where(np.isfinite(central), central, 0), -1, axis)
+
+
+class _Grid:
+    def __init__(self, problem: Problem, substeps: int, axes: list[Vector]) -> None:
+        self.problem, self.substeps, self.axes = problem, substeps, axes
+        self.dt, self.shape = problem.dt / substeps, tuple(map(len, axes))
+        _afford(math.prod(self.shape) * max((2 * REACH) ** len(axes), problem.steps))
+        index = np.indices(self.shape).reshape(len(axes), -1)
+        self.nodes = np.stack([axis[i] for axis, i in zip(axes, index, strict=True)], axis=1)
+        self.cells = np.stack([np.gradient(a)[i] for a, i in zip(axes, index, strict=True)], axis=1)
+        self.rim = np.any((index.T < 2) | (np.array(self.shape) - 2 <= index.T), axis=1)
+        self.origin = np.argmin(np.sum(((self.nodes - problem.start) / self.cells) ** 2, axis=1))
+        self._moments = jax.jit(jax.vmap(self._step_moments, (None, 0)))
+        x = jnp.asarray(problem.start)
+        self._timeless = not depends_on(lambda t: self._coefficients(t, x), jnp.zeros(()))
+        self._matrix: csr_array | None = None
+
+    def solve(self, law: Law) -> Solution:
+        last = self.problem.steps * self.substeps - 1
+        log_h, rows = self._last_step(law, last * self.dt), []
+        level = float(log_h.max())
+        h = np.exp(log_h - level)
+        for k in range(last, -1, -1):
+            if k < last:
+                h = self._transition(k) @ h
+            if k % self.substeps == 0:
+                rows.append(h)
+        likelihoods = np.stack(rows[::-1])
+        if not likelihoods[0, self.origin] > 1e-250:
+            raise Unsolvable("the end is too unlikely from the start")
+        marginals, p = [], np.zeros(len(self.nodes))
+        p[self.origin] = 1
+        for k in range(last + 1):
+            if k % self.substeps == 0:
+                joint = p * likelihoods[k // self.substeps]
+                marginals.append(joint / joint.sum())
+            p = p @ self._transition(k)
+        with np.errstate(all="ignore"):
+            logs = np.log(likelihoods).reshape(-1, *self.shape)
+            slopes = [_slope(logs, axis, i + 1) for i, axis in enumerate(self.axes)]
+        scores = np.stack(slopes, axis=-1).reshape(len(logs), *self.nodes.shape)
+        log_density = math.log(likelihoods[0, self.origin]) + level
+        return Solution(self.nodes, np.stack(marginals), scores, log_density)
+
+    def _last_step(self, law: Law, t: float) -> Vector:
+        sde, dt = self.problem.sde, jnp.asarray(self.dt)
+
+        def log_h(x: Array) -> Array:
+            mean, _, valid = self._step_moments(jnp.asarray(t), x)
+            value = law.land(jax.random.key(0), mean, sde.noise(t + dt / 2, x), dt)[1]
+            return jnp.where(valid & ~jnp.isnan(value), value, -jnp.inf)
+
+        return np.asarray(jax.jit(lambda x: jax.lax.map(log_h, x, batch_size=4096))(self.nodes))
+
+    def _coefficients(self, t: Array, x: Array) -> Array:
+        """f above Σ, as a (1 + d, d) array."""
+        sde = self.problem.sde
+        return jnp.vstack([sde.ito_drift(t, x), over_axes(sde.noise(t, x).covariance, x)])
+
+    def _step_moments(self, t: Array, x: Array) -> tuple[Array, Array, Array]:
+        """The midpoint rule for the mean and covariance, with Σ and f averaged over the spread."""
+        dt, first = self.dt, self._coefficients(t, x)
+        middle, spread = x + first[0] * dt / 2, first[1:] * dt / 2
+
+        def halfway(x: Array) -> Array:
+            return self._coefficients(t + dt / 2, x)
+
+        curvature = jnp.einsum("abij,ij->ab", jax.hessian(halfway)(middle), spread)
+        average = halfway(middle) + curvature / 2
+        flow = jnp.eye(len(x)) + jax.jacfwd(halfway)(middle)[0] * dt / 2
+        mean, cov = x + average[0] * dt, flow @ average[1:] @ flow.T * dt
+        valid = self.problem.sde.contains(x) & jnp.all(jnp.isfinite(mean))
+        valid &= (jnp.linalg.det(cov) > 0) & (cov[0, 0] > 0)
+        valid &= jnp.max(jnp.abs(jnp.diagonal(flow) - 1)) < 0.5  # Else the step is too long here.
+        return jnp.where(valid, mean, x), jnp.where(valid, cov, jnp.eye(len(x))), valid
+
+    def _transition(self, k: int) -> csr_array:
+        """The probabilities of moving between nodes in the k-th short step."""
+        if self._matrix is not None and self._timeless:
+            return self._matrix
+        mean, cov, valid = map(np.asarray, self._moments(k * self.dt, self.nodes))
+        reach = REACH * np.sqrt(np.diagonal(cov, axis1=1, axis2=2)) / self.cells
+        half = np.ceil(np.quantile(reach[valid], 0.99, axis=0)).astype(int)
+        _afford(len(mean) * float(np.prod(2 * half + 1)))
+        offsets = np.indices(2 * half + 1).reshape(len(half), -1) - half[:, None]
+        centres = [np.searchsorted(axis, m) for axis, m in zip(self.axes, mean.T, strict=True)]
+        targets = np.array(centres)[:, :, None] + offsets[:, None]
+        columns = np.ravel_multi_index(tuple(targets), self.shape, mode="clip")
+        gaps = self.nodes[columns] - mean[:, None]
+        logs = -np.einsum("nki,nki->nk", gaps @ np.linalg.inv(cov), gaps) / 2
+        inside = np.all((targets >= 0) & (targets < np.array(self.shape)[:, None, None]), axis=0)
+        volumes = (
+            self.cells.prod(axis=1)[columns] / np.sqrt(np.linalg.det(2 * np.pi * cov))[:, None]
+        )
+        chances = np.exp(logs) * volumes * (inside & valid[:, None])
+        total = chances.sum(axis=1, keepdims=True)
+        chances /= np.where(inside.all(axis=1, keepdims=True) & (total > 0), total, 1)
+        starts = np.arange(len(mean) + 1) * offsets.shape[1]
+        self._matrix = csr_array((chances.ravel(), columns.ravel(), starts), (len(mean),) * 2)
+        return self._matrix

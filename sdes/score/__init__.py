@@ -1,0 +1,1 @@
+"""Networks and objectives: what each method learns, and how."""

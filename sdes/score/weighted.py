@@ -1,0 +1,160 @@
+"""The default method: a closed-form start, corrected by a network on the weighted cloud."""
+
+from abc import abstractmethod
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from sdes.bridges.sample import plain_guide
+from sdes.problem import Problem
+from sdes.score import gaussian, hyvarinen
+from sdes.score.method import Batch, Clouds, Frame, Method, Params
+from sdes.score.mlp import MLP
+from sdes.tilt import Tilt
+
+REACH = 6.0  # The network's inputs level off at this many standard deviations.
+
+
+class Corrected(Method):
+    """s = start + trust(t) · correction, trained by the weighted Hyvärinen objective.
+
+    `trust` is 1 in training. Afterwards, held-out paths set it, so that the correction is used
+    only as far as it helps.
+    """
+
+    averages = True
+
+    @abstractmethod
+    def start(self, frame: Frame, t: Array, x: Array, y: Array) -> Array: ...
+
+    @abstractmethod
+    def correction(self, params: Params, frame: Frame, t: Array, x: Array, y: Array) -> Array: ...
+
+    @abstractmethod
+    def spread(self, frame: Frame, t: Array) -> Array:
+        """The scale of each coordinate, which evens out the noise of the sliced divergence."""
+
+    def score(self, params: Params, frame: Frame, t: Array, x: Array, y: Array) -> Array:
+        trust = self.problem.at(frame["trust"], t) if "trust" in frame else 1
+        return self.start(frame, t, x, y) + trust * self.correction(params, frame, t, x, y)
+
+    def optimiser(self, rate: float, steps: int) -> optax.GradientTransformation:
+        schedule = optax.warmup_cosine_decay_schedule(0, rate, steps // 20, steps, rate / 50)
+        return optax.chain(optax.clip_by_global_norm(10.0), optax.adam(schedule, b2=0.99))
+
+    def loss(self, params: Params, frame: Frame, batch: Batch, key: Array) -> Array:
+        signs = jax.random.rademacher(key, batch.x.shape, batch.x.dtype)
+        a, b = jax.vmap(partial(self._terms, params, frame))(batch.t, batch.x, batch.y, signs)
+        return jnp.sum(batch.weight * (a + 2 * b)) * self.problem.horizon / 2
+
+    def finish(self, params: Params, frame: Frame, held_out: Clouds) -> Frame:
+        terms = partial(self._terms, params, frame)
+        return {**frame, "trust": hyvarinen.best_share(self.problem, terms, held_out())}
+
+    def baselines(self, params: Params, frame: Frame) -> dict[str, Frame]:
+        return {"start": {**frame, "trust": jnp.zeros(self.problem.steps + 1)}}
+
+    def untilt(self, frame: Frame, t: Array, x: Array) -> Array:
+        """∇log ρ: the score of the cloud, less the score of p."""
+        if "tilt_centre" not in frame:
+            return jnp.zeros_like(x)
+        return Tilt(frame["tilt_centre"], frame["tilt_precision"]).gradient(self.problem, t, x)
+
+    def _terms(
+        self, params: Params, frame: Frame, t: Array, x: Array, y: Array, signs: Array
+    ) -> tuple[Array, Array]:
+        base = self.start(frame, t, x, y) + self.untilt(frame, t, x)
+        return hyvarinen.terms(
+            self.problem.sde,
+            t,
+            x,
+            base,
+            lambda x: self.correction(params, frame, t, x, y),
+            signs * self.spread(frame, t),
+        )
+
+
+class Weighted(Corrected):
+    """The start is the cloud's Gaussian, blended with the plain guide as far as the data agree."""
+
+    def __init__(self, problem: Problem, width: int, depth: int, guide: bool = True) -> None:
+        dim, end = problem.sde.dim, problem.end
+        inputs = dim * (3 if end.is_input else 2)
+        super().__init__(problem, partial(MLP, inputs, dim, width, depth))
+        self._atoms = end.law.atoms() if end.weighted else None
+        pinned = not end.weighted or self._atoms is not None
+        self._guided = guide and pinned and not problem.is_degenerate
+
+    def prepare(self, training: Clouds, held_out: Clouds, tilt: Tilt | None) -> Frame:
+        frame = gaussian.fit(self.problem, training())
+        if tilt is not None:
+            frame |= {"tilt_centre": tilt.centre, "tilt_precision": tilt.precision}
+        if not self._guided:
+            return frame
+
+        def terms(t: Array, x: Array, y: Array, signs: Array) -> tuple[Array, Array]:
+            base = self.start(frame, t, x, y) + self.untilt(frame, t, x)
+            return hyvarinen.terms(
+                self.problem.sde,
+                t,
+                x,
+                base,
+                lambda x: self._toward_guide(frame, t, x, y),
+                signs * self.spread(frame, t),
+            )
+
+        return {**frame, "blend": hyvarinen.best_share(self.problem, terms, held_out())}
+
+    def baselines(self, params: Params, frame: Frame) -> dict[str, Frame]:
+        untrained = super().baselines(params, frame)["start"]
+        if "blend" not in frame:
+            return {"start": untrained}
+        return {"start": {**untrained, "blend": 0 * frame["blend"]}, "blend": untrained}
+
+    def start(self, frame: Frame, t: Array, x: Array, y: Array) -> Array:
+        score = self._gaussian_score(frame, t, x, y)
+        if "blend" not in frame:
+            return score
+        return score + self.problem.at(frame["blend"], t) * self._toward_guide(frame, t, x, y)
+
+    def correction(self, params: Params, frame: Frame, t: Array, x: Array, y: Array) -> Array:
+        fit = gaussian.at(self.problem, frame, t, self._aim(frame, t, x, y))
+        centre, extent = _extent(frame)
+        features = [fit.whiten(x - fit.mean), (x - centre) / extent]
+        if self.problem.end.is_input:
+            features.append((y - centre) / extent)
+        remaining = jnp.maximum(1 - t / self.problem.horizon, 0)
+        levelled = REACH * jnp.tanh(jnp.concatenate(features) / REACH)
+        output = fit.pull_back(self.network(params)(remaining, levelled)) * remaining**0.25
+        if self.problem.sde.is_additive(t, x):
+            return output
+        # Scores are small where the noise is large, and errors there count for more.
+        here, typical = (self.problem.sde.noise(t, at).variances() for at in (x, fit.mean))
+        return output * jnp.sqrt(jnp.where(typical > 0, typical / (here + typical / 100), 1))
+
+    def spread(self, frame: Frame, t: Array) -> Array:
+        return jnp.sqrt(self.problem.at(frame["variance"], t))
+
+    def _aim(self, frame: Frame, t: Array, x: Array, y: Array) -> Array:
+        if self._atoms is None:
+            return y
+        return gaussian.expected_end(self.problem, frame, t, x, self._atoms)
+
+    def _gaussian_score(self, frame: Frame, t: Array, x: Array, y: Array) -> Array:
+        fit = gaussian.at(self.problem, frame, t, self._aim(frame, t, x, y))
+        return fit.score(x) - self.untilt(frame, t, x)
+
+    def _toward_guide(self, frame: Frame, t: Array, x: Array, y: Array) -> Array:
+        guide = plain_guide(self.problem)(t, x, self._aim(frame, t, x, y))
+        return jnp.where(jnp.isfinite(guide), guide - self._gaussian_score(frame, t, x, y), 0)
+
+
+def _extent(frame: Frame) -> tuple[Array, Array]:
+    """The centre and scale of the cloud over all times: where the model's own features lie."""
+    variance = jnp.var(frame["mean"], axis=0) + jnp.mean(frame["variance"], axis=0)
+    if "end_variance" in frame:
+        variance += frame["end_variance"]
+    return jnp.mean(frame["mean"], axis=0), jnp.sqrt(variance)
