@@ -53,9 +53,10 @@ def _offset(problem: Problem, frame: Frame, draw: Draw) -> float:
     """The largest distance of a start from the cloud, along any one coordinate."""
     if "mean" not in frame:
         return 0.0
-    mean, variance = (np.asarray(problem.at(frame[k], draw.times[0])) for k in ("mean", "variance"))
+    row = min(round(float(draw.times[0]) / problem.dt), problem.steps - 1)
+    mean, variance = (np.asarray(frame[name])[row] for name in ("mean", "variance"))
     if "slope" in frame:
-        variance = variance + np.asarray(
-            problem.at(frame["slope"], draw.times[0]) ** 2 @ frame["end_variance"]
+        variance = variance + np.asarray(frame["slope"])[row] ** 2 @ np.asarray(
+            frame["end_variance"]
         )
     return float(np.max(np.abs(np.asarray(draw.paths[:, 0]) - mean) / np.sqrt(variance)))

@@ -6,7 +6,9 @@ import os
 import secrets
 import site
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -111,7 +113,6 @@ def _joined(address: str) -> Iterator[None]:
 @contextlib.contextmanager
 def _embedded(cpus: int | None) -> Iterator[None]:
     import ray
-    from ray._raylet import AuthenticationTokenLoader
 
     short = len(tempfile.gettempdir()) + len("/bridges-12345678") <= MAX_TEMP_DIR
     me = psutil.Process()
@@ -124,9 +125,10 @@ def _embedded(cpus: int | None) -> Iterator[None]:
         token = {name: value for name, value in private.items() if name.startswith("RAY_")}
         daemons: set[psutil.Process] = set()
         with environment(token):
-            AuthenticationTokenLoader.instance().reset_cache()
+            _forget_token()
             try:
-                with environment(private):
+                # Ray forks only to start programs, which JAX's threads do not disturb.
+                with environment(private), warnings.catch_warnings(action="ignore"):
                     try:
                         ray.init(
                             "local",
@@ -141,7 +143,12 @@ def _embedded(cpus: int | None) -> Iterator[None]:
                 yield
             finally:
                 _end(daemons)
-                AuthenticationTokenLoader.instance().reset_cache()
+                _forget_token()
+
+
+def _forget_token() -> None:
+    """Ray reads its token once in a process, and each embedded Ray has its own."""
+    import_module("ray._raylet").AuthenticationTokenLoader.instance().reset_cache()
 
 
 def _end(daemons: set[psutil.Process]) -> None:

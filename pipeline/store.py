@@ -69,7 +69,7 @@ class Store:
         cls, location: str, job: Job, wanted: identity.Identity, dim: int, plan: Plan
     ) -> Self:
         """An empty store. It counts only once `ready` is set, so a crash here is harmless."""
-        attributes = {
+        attributes: dict[str, Any] = {
             "kind": KIND,
             "format": FORMAT,
             "ready": False,
@@ -141,8 +141,8 @@ class Store:
         offset, size = index * self.shard_paths, self.shard_paths
         self._read("complete", slice(index, index + 1))
         rows = slice(offset + first, offset + (size if last is None else last))
-        parts = (self._read(name, rows) for name in ("paths", "log_weights", "origins"))
-        return Cloud(*parts, self._read("ends", slice(offset, offset + size)))
+        spans = rows, rows, rows, slice(offset, offset + size)
+        return Cloud(*map(self._read, Cloud._fields, spans))
 
     def health(self, index: int) -> Health:
         return Health(*(self._read(name, slice(index, index + 1))[0] for name in Health._fields))

@@ -80,7 +80,7 @@ def simulate(
         valid = sde.contains(old.x + move) & sde.contains(x) & jnp.isfinite(jnp.sum(drift))
         valid &= jump < MAX_RATE_JUMP * sde.dim**0.5
         new = _Particle(x, drift, rate, old.log_weight + gain, old.origin)
-        dropped = old._replace(log_weight=-jnp.inf)
+        dropped = old._replace(log_weight=jnp.full_like(gain, -jnp.inf))
         unit = jnp.where(noise.variances() > 0, 1 / noise.variances(), 0)
         change = jnp.stack([jnp.sum(bend**2 * unit), jnp.sum(move**2 * unit)])
         kept = jax.tree.map(lambda a, b: jnp.where(valid, a, b), new, dropped)

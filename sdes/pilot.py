@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,8 +44,7 @@ def plan(
     or spreads far past it, and is then the broadest that covers the start. A linear SDE needs no
     cover, since its Gaussian start is right everywhere. A number scales the default blur.
     """
-    origin = problem.times[0], jnp.asarray(problem.start)
-    least = substeps or (1 if problem.sde.is_additive(*origin) else MULTIPLICATIVE_SUBSTEPS)
+    least = substeps or (1 if problem.sde.is_additive(*problem.origin) else MULTIPLICATIVE_SUBSTEPS)
 
     def settled(health: Health, used: int, tilt: Tilt | None) -> Plan:
         wanted = math.ceil(used * float(np.quantile(health.stiffness, 0.9)) / MAX_STIFFNESS)
@@ -53,7 +52,7 @@ def plan(
 
     cloud, health = kernel(least, key, None)
     plain, sound = settled(health, least, None), float(np.sum(health.lost)) < MAX_LOST
-    if tilt == "none" or (tilt == "auto" and sound and problem.sde.is_linear(*origin)):
+    if tilt == "none" or (tilt == "auto" and sound and problem.sde.is_linear(*problem.origin)):
         return plain
     centre, variance, blur = _forward_fit(problem, key)
     if tilt == "auto" and sound and _covers(problem, cloud) and np.all(_spread(cloud) < 3 * blur):
@@ -92,7 +91,7 @@ def _forward_fit(problem: Problem, key: Array, n: int = 1024) -> tuple[Vector, V
         return paths, jax.vmap(jax.vmap(sde.contains))(paths), problem.end.law.draw(end_key, n)
 
     paths, inside, ends = map(np.asarray, draw(key))
-    kept = np.ma.array(paths, float, mask=np.broadcast_to(~inside[..., None], paths.shape))
+    kept: Any = np.ma.array(paths, float, mask=np.broadcast_to(~inside[..., None], paths.shape))
     centre, variance = kept.mean(axis=0).filled(0), kept.var(axis=0).filled(0)
     gap = np.quantile(np.abs(ends - centre[-1]), 0.95, axis=0)
     blur = np.maximum(1.5 * np.sqrt(variance.max(axis=0)), gap / 3.3)

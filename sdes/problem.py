@@ -5,6 +5,7 @@ from functools import cached_property
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sdes.ends import End, Vector
@@ -26,8 +27,17 @@ class Problem:
         return self.horizon / self.steps
 
     @property
+    def grid(self) -> Vector:
+        return np.linspace(0, self.horizon, self.steps + 1)
+
+    @property
+    def origin(self) -> tuple[Array, Array]:
+        """The time and state at which bridges start."""
+        return jax.device_put((self.grid[0], self.start))
+
+    @property
     def times(self) -> Array:
-        return jnp.linspace(0, self.horizon, self.steps + 1)
+        return jax.device_put(self.grid)
 
     def at(self, table: Array, t: Array) -> Array:
         """Linear interpolation in a table with one row for each grid time.
@@ -46,7 +56,7 @@ class Problem:
 
         def singular() -> Array:
             y = self.end.law.draw(jax.random.key(0), 1)[0]
-            first = self.sde.noise(self.times[0], jnp.asarray(self.start))
+            first = self.sde.noise(*self.origin)
             return first.is_degenerate() | self.sde.noise(self.times[-2], y).is_degenerate()
 
         with jax.core.eval_context():

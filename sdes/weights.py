@@ -5,12 +5,14 @@ import jax.numpy as jnp
 from jax import Array
 
 
+@jax.jit
 def ess(log_weights: Array) -> Array:
     """The effective sample share (Σw)² / (n Σw²), from 0 to 1."""
     share = 1 / (len(log_weights) * jnp.sum(jax.nn.softmax(log_weights) ** 2))
     return jnp.clip(jnp.nan_to_num(share), 0, 1)
 
 
+@jax.jit
 def log_mean(log_weights: Array) -> tuple[Array, Array]:
     """The logarithm of the mean weight, and its standard error by the delta method."""
     variance = (1 / ess(log_weights) - 1) / max(len(log_weights) - 1, 1)

@@ -1,5 +1,6 @@
 """The `bridges` command. Commands import what they need, so that help and refusals are quick."""
 
+import gc
 import os
 import signal
 import sys
@@ -23,6 +24,7 @@ app.add_typer(results.app)
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # The collector would otherwise take a sixth of the import time.
     os.environ.setdefault("TPU_SKIP_MDS_QUERY", "1")
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
@@ -36,3 +38,5 @@ def main() -> None:
     except (InputError, RunError, OSError) as error:
         errors.print(redact(f"Error: {error}"), style="red")
         sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        gc.freeze()  # Nothing is left to collect that the end of the process will not.

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from pipeline.errors import InputError
@@ -44,7 +43,7 @@ def with_defaults(job: Job, problem: Problem) -> Job:
 
 def _weighted(job: Job, problem: Problem, fits: int) -> dict[str, Any]:
     """A linear SDE gets a small budget: its Gaussian start is right up to sampling error."""
-    linear = problem.sde.is_linear(problem.times[0], jnp.asarray(problem.start))
+    linear = problem.sde.is_linear(*problem.origin)
     small = problem.sde.dim <= 4
     shard = min(2 ** int(math.log2(fits)), 1024 if linear and not small else 8192)
     return {

@@ -73,16 +73,18 @@ class Factory:
 
     def check(self, sde: SDE) -> None:
         """Traces each of the model's functions, and its derivatives, without running them."""
-        t, x, d = jnp.zeros(()), jnp.zeros(sde.dim), sde.dim
+        d = sde.dim
+        t, x = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((), (d,)))
 
         def shapes(name: str) -> Any:
+            function = getattr(sde, name)
+
             def traced(t: jax.Array, x: jax.Array) -> Any:
-                value = sde.domain(x) if name == "domain" and sde.domain else function(t, x)
+                value = function(x) if name == "domain" else function(t, x)
                 if isinstance(value, Noise):
                     return value.variances()
                 return tuple(map(jnp.asarray, value)) if name == "adjoint" else jnp.asarray(value)
 
-            function = getattr(sde, name)
             with self._blamed(f"{name} cannot be traced by JAX", function):
                 return jax.tree.map(lambda a: a.shape, jax.eval_shape(traced, t, x))
 

@@ -41,7 +41,7 @@ def resolve(job: Job) -> Resolved:
         factory.check(problem.sde)
         job = with_defaults(job, problem)
         _check_ends(job, problem)
-    tree, inputs = job.model_dump(exclude_none=True), {}
+    tree, inputs = job.model_dump(exclude_none=True), dict[str, bytes]()
     tree["sde"] |= arguments
     keys = flatten(tree)
     for key in keys.keys() & FILE_KEYS:

@@ -26,6 +26,7 @@ def follow(folder: Path) -> int:
 
 
 if __name__ == "__main__":
+    os.nice(10)
     code = follow(Path(sys.argv[1]))
     sys.stdout.flush()
     os._exit(code)  # The run is waiting, and MLflow takes a second to unload.

@@ -37,8 +37,8 @@ class Feed:
         part = self._store.read(index, rows[0], rows[-1] + 1)
         paths, origins = (a if real.all() else a[rows - rows[0]] for a in (part[0], part[2]))
         log_weights = np.where(real[:, None], part.log_weights[rows - rows[0]], -np.inf)
-        split = (self._place(a, "data") for a in (paths, log_weights, origins))
-        return Cloud(*split, self._place(part.ends))  # type: ignore[call-arg]
+        split = [self._place(a, "data") for a in (paths, log_weights, origins)]
+        return Cloud._make([*split, self._place(part.ends)])
 
     def _read(self, step: int) -> Batch:
         job, size = self._schedule.job, self._schedule.rows

@@ -58,7 +58,7 @@ class Trainer:
         self._method = build_method(job, build_problem(job))
         self._steps = settled(job.train.steps)
         self._optimiser = self._method.optimiser(settled(job.train.learning_rate), self._steps)
-        self._init_key, self._loss_key = jax.random.split(jax.random.key(settled(job.train.seed)))
+        self._seed = settled(job.train.seed)
         self._mesh = Mesh(sorted(jax.devices(), key=lambda d: d.process_index), ("data",))
         self._everywhere = NamedSharding(self._mesh, PartitionSpec())
         self._dispatch = jax.jit(self._take_steps, out_shardings=self._everywhere)
@@ -78,14 +78,16 @@ class Trainer:
             frame = self._method.prepare(
                 self._clouds(training), self._clouds(held_out), store.plan().tilt
             )
-            params = self._method.init(self._init_key)
+            params = self._method.init(jax.random.fold_in(jax.random.key(self._seed), 0))
             state = State(params, params, jax.jit(self._optimiser.init)(params))
         else:
             found = checkpoints.read(self._folder.checkpoints, saved)
             form = jax.tree.structure(jax.eval_shape(self._optimiser.init, found.params))
             state = State(found.params, found.average, jax.tree.unflatten(form, found.optimiser))
             frame = {name: table for name, table in found.frame.items() if name != "trust"}
-        self._step, self._state, self._frame = saved or 0, *self._replicated((state, frame))
+        self._step: int = saved or 0
+        self._state: State = self._replicated(state)
+        self._frame: Frame = self._replicated(frame)
         if saved is None:
             self.save()
 
@@ -94,7 +96,7 @@ class Trainer:
         began, first = time.perf_counter(), self._step
         last = self._schedule.next_step(first)
         state, loss = self._dispatch(
-            self._state, self._frame, self._feed.batches(first), first, last
+            self._state, self._frame, self._feed.batches(first), self._seed, first, last
         )
         if not np.isfinite(loss):
             self._writer.wait()
@@ -111,8 +113,8 @@ class Trainer:
         state = self._state
         if self._step == self._steps and "trust" not in self._frame:
             held_out = self._clouds(list(self._schedule.held_out[:MAX_HELD_OUT]))
-            local = jax.device_get((state.average, self._frame))
-            self._frame = self._replicated(self._method.finish(*local, held_out))
+            params, frame = jax.device_get((state.average, self._frame))
+            self._frame = self._replicated(self._method.finish(params, frame, held_out))
         leaves = jax.tree.leaves(state.optimiser)
         self._writer.save(
             checkpoints.Checkpoint(self._step, state.params, state.average, leaves, self._frame)
@@ -121,12 +123,12 @@ class Trainer:
             self._writer.wait()
 
     def _take_steps(
-        self, state: State, frame: Frame, batches: Batch, first: Array, last: Array
+        self, state: State, frame: Frame, batches: Batch, seed: Array, first: Array, last: Array
     ) -> tuple[State, Array]:
         def step(k: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
             (params, average, optimiser), total = carry
             batch = jax.tree.map(lambda a: a[k % self._schedule.per_dispatch], batches)
-            key = jax.random.fold_in(self._loss_key, k)
+            key = jax.random.fold_in(jax.random.key(seed), k + 1)
             loss, gradient = jax.value_and_grad(self._method.loss)(params, frame, batch, key)
             update, optimiser = self._optimiser.update(gradient, optimiser, params)
             params = optax.apply_updates(params, update)

@@ -1,10 +1,11 @@
 """Sampling of bridges, with weights that correct for the error of the score."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sdes import weights
@@ -20,9 +21,9 @@ class Draw(NamedTuple):
     chain's density of the end given the start, without bias, whatever the score.
     """
 
-    times: Array  # (L + 1,)
-    paths: Array  # (n, L + 1, d)
-    log_weights: Array  # (n,)
+    times: Any  # (L + 1,)
+    paths: Any  # (n, L + 1, d)
+    log_weights: Any  # (n,)
 
     @property
     def ess(self) -> float:
@@ -32,7 +33,7 @@ class Draw(NamedTuple):
     @property
     def lost(self) -> int:
         """How many paths blew up or left the domain. They have no weight."""
-        return int(jnp.sum(jnp.isneginf(self.log_weights)))
+        return int(np.isneginf(self.log_weights).sum())
 
     @property
     def log_density(self) -> tuple[float, float]:
@@ -54,8 +55,8 @@ class Draw(NamedTuple):
     def _choose(self, chosen: Array) -> "Draw":
         if self.lost == len(self.paths):
             raise ValueError("Every path was lost, so there is none to choose.")
-        level = jnp.full(len(chosen), jax.nn.logmeanexp(self.log_weights))
-        return Draw(self.times, self.paths[chosen], level)
+        level = np.full(len(chosen), self.log_density[0], self.log_weights.dtype)
+        return jax.device_get(Draw(self.times, self.paths[np.asarray(chosen)], level))
 
 
 def sample(
@@ -101,7 +102,8 @@ def sample(
 
     path_key, end_key = jax.random.split(key)
     inputs = times[:-2], jnp.diff(times)[:-1], jax.random.split(path_key, len(times) - 2)
-    xs, (middle, gains) = jax.lax.scan(step, starts, inputs)
+    xs, rows = jax.lax.scan(step, starts, inputs)
+    middle, gains = rows
     landed, last = jax.vmap(land)(jax.random.split(end_key, len(xs)), xs, ends)
     paths = jnp.concatenate([starts[None], middle, landed[None]]).swapaxes(0, 1)
     log_weights = jnp.sum(gains, axis=0) + last

@@ -36,13 +36,12 @@ class Solution(NamedTuple):
     scores: Vector  # (L, N, d)
     log_density: float
 
-    def truth(self, seed: int, n: int, y: Array) -> Truth:
+    def truth(self, seed: int, n: int, y: Vector) -> Truth:
         """n nodes at each time, at evenly spaced quantiles of the bridge."""
         levels = (np.arange(n) + np.random.default_rng(seed).uniform()) / n
         chosen = np.stack([np.searchsorted(np.cumsum(p), levels * p.sum()) for p in self.marginals])
         scores = np.take_along_axis(self.scores, chosen[..., None], axis=1)
-        ends = jnp.broadcast_to(y, (n, len(y)))
-        return Truth(jnp.asarray(self.nodes[chosen]), ends, jnp.asarray(scores))
+        return Truth(*jax.device_put((self.nodes[chosen], np.tile(y, (n, 1)), scores)))
 
 
 def solve(problem: Problem, law: Law, visited: Vector, substeps: int | None = None) -> Solution:

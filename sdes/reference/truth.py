@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sdes.bridges.sample import Score, sample
@@ -35,7 +36,7 @@ def from_score(problem: Problem, score: Score, key: Array, n: int, substeps: int
 
 def at_start(problem: Problem, score: Score, ends: Array) -> Truth:
     """The paper's test points: the start, at every time."""
-    x = jnp.broadcast_to(jnp.asarray(problem.start), (problem.steps, *ends.shape))
+    x = np.broadcast_to(problem.start, (problem.steps, *ends.shape))
     return jax.jit(lambda x: _scored(problem, score, x, ends))(x)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from sdes.cloud import Cloud
-from sdes.ends import Vector
+from sdes.ends import Point, Vector
 from sdes.problem import Problem
 from sdes.score.method import Frame
 
@@ -75,8 +75,8 @@ def fit(problem: Problem, clouds: Iterable[Cloud]) -> Frame:
             "end_mean": end_mean,
             "end_variance": np.diagonal(ends[-1]),
         }
-    elif pinned:
-        mean[-1] = np.asarray(end.law.draw(jax.random.key(0), 1)[0])
+    elif isinstance(end.law, Point):
+        mean[-1] = end.law.value
     variance = np.diagonal(cov, axis1=1, axis2=2) if full else cov
     # A coordinate without noise of its own has no spread in the first step.
     floor = 1e-10 * np.minimum(variance.max(axis=0), 1e4 * variance[max(len(variance) - 4, 0)])
@@ -85,7 +85,7 @@ def fit(problem: Problem, clouds: Iterable[Cloud]) -> Frame:
         frame["decorrelate"] = decorrelate
     if pinned:
         variance[-1] = 0
-    return {k: jnp.asarray(v) for k, v in {**frame, "mean": mean, "variance": variance}.items()}
+    return {k: jax.device_put(v) for k, v in {**frame, "mean": mean, "variance": variance}.items()}
 
 
 def _pooled(clouds: Iterable[Cloud], regress: bool, full: bool) -> tuple[Vector, Vector, Vector]:

@@ -21,11 +21,11 @@ Clouds = Callable[[], Iterable[Cloud]]
 class Batch(NamedTuple):
     """Points of stored paths. Rows that only pad the batch have weight 0."""
 
-    t: Array
-    x: Array
-    y: Array
-    weight: Array  # Sums to 1 on average.
-    later: Array | None = None  # The path one step later, for methods that use whole paths.
+    t: Any
+    x: Any
+    y: Any
+    weight: Any  # Sums to 1 on average.
+    later: Any = None  # The path one step later, for methods that use whole paths.
 
 
 class Method(ABC):
@@ -42,7 +42,7 @@ class Method(ABC):
         return jax.jit(lambda key: nnx.to_pure_dict(nnx.state(self._build(nnx.Rngs(key)))))(key)
 
     def network(self, params: Params) -> Callable[..., Array]:
-        return nnx.merge(self._graph, params)  # type: ignore[return-value]
+        return nnx.merge(self._graph, params)
 
     def prepare(self, training: Clouds, held_out: Clouds, tilt: Tilt | None) -> Frame:
         """The frame, from the first shards."""
@@ -52,7 +52,7 @@ class Method(ABC):
         """The frame that goes with the trained parameters."""
         return frame
 
-    def baselines(self, params: Params, frame: Frame) -> dict[str, Frame]:
+    def baselines(self, frame: Frame) -> dict[str, Frame]:
         """Frames that give the score as it was before training, by name."""
         return {}
 

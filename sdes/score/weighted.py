@@ -54,14 +54,17 @@ class Corrected(Method):
         terms = partial(self._terms, params, frame)
         return {**frame, "trust": hyvarinen.best_share(self.problem, terms, held_out())}
 
-    def baselines(self, params: Params, frame: Frame) -> dict[str, Frame]:
-        return {"start": {**frame, "trust": jnp.zeros(self.problem.steps + 1)}}
+    def baselines(self, frame: Frame) -> dict[str, Frame]:
+        return {"start": {**frame, "trust": self._none()}}
 
     def untilt(self, frame: Frame, t: Array, x: Array) -> Array:
         """∇log ρ: the score of the cloud, less the score of p."""
         if "tilt_centre" not in frame:
             return jnp.zeros_like(x)
         return Tilt(frame["tilt_centre"], frame["tilt_precision"]).gradient(self.problem, t, x)
+
+    def _none(self) -> Array:
+        return jax.device_put(0 * self.problem.grid)
 
     def _terms(
         self, params: Params, frame: Frame, t: Array, x: Array, y: Array, signs: Array
@@ -108,11 +111,11 @@ class Weighted(Corrected):
 
         return {**frame, "blend": hyvarinen.best_share(self.problem, terms, held_out())}
 
-    def baselines(self, params: Params, frame: Frame) -> dict[str, Frame]:
-        untrained = super().baselines(params, frame)["start"]
+    def baselines(self, frame: Frame) -> dict[str, Frame]:
+        untrained = super().baselines(frame)["start"]
         if "blend" not in frame:
             return {"start": untrained}
-        return {"start": {**untrained, "blend": 0 * frame["blend"]}, "blend": untrained}
+        return {"start": {**untrained, "blend": self._none()}, "blend": untrained}
 
     def start(self, frame: Frame, t: Array, x: Array, y: Array) -> Array:
         score = self._gaussian_score(frame, t, x, y)

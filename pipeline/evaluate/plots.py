@@ -9,9 +9,9 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from pipeline import files
+from pipeline.evaluate.measures import Comparison
 from sdes.bridges.sample import Draw
 from sdes.cloud import Cloud, Health
-from sdes.ends import Vector
 
 
 def panels(
@@ -46,9 +46,10 @@ def paths(path: Path, draw: Draw) -> None:
     save(figure, path)
 
 
-def scores(path: Path, times: Vector, x: Vector, true: Vector, learned: Vector) -> None:
-    figure, axes = panels(len(times))
-    for ax, t, *columns in zip(axes, times, x, true, learned, strict=True):
+def scores(path: Path, found: Comparison) -> None:
+    figure, axes = panels(len(found.rows))
+    for ax, row, true, learned in zip(axes, found.rows, found.true, found.learned, strict=True):
+        t, columns = found.times[row], (found.x[row], true, learned)
         at, wanted, got = (column[:: len(column) // 300 + 1, 0] for column in columns)
         ax.plot(at, wanted, "o", color="0.7", markersize=6, label="true")
         ax.plot(at, got, ".", color="C0", markersize=3, label="learned")
@@ -59,7 +60,8 @@ def scores(path: Path, times: Vector, x: Vector, true: Vector, learned: Vector) 
     save(figure, path)
 
 
-def error(path: Path, times: Vector, x: Vector, squared: Vector) -> None:
+def error(path: Path, found: Comparison) -> None:
+    times, x, squared = found.times, found.x, found.squared
     figure, (where, when) = panels(2, width=5)
     t = np.broadcast_to(times[:, None], squared.shape).ravel()
     values = np.clip(np.nan_to_num(squared.ravel()), 1e-30, 1e30)

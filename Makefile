@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: run install test test-cluster lint wheel-check bench constraints
+
+run: install  ## Learn the main job.
+	$(BIN)/bridges run ou
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 is needed: set PYTHON.")'
+	@echo "Installing into .venv, which takes a few minutes the first time."
+	$(PYTHON) -m venv .venv
+	$(PIP) --editable .
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	$(PIP) --editable '.[dev]'
+	touch $@
+
+test: .venv/installed-dev
+	$(BIN)/python -m pytest
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+wheel-check: .venv/installed-dev  ## Run the main job from a built wheel, away from the checkout.
+	bash .ci/wheel-check
+
+constraints: .venv/installed-dev  ## Pin what is installed now.
+	$(BIN)/python -m pip freeze --exclude-editable --exclude uv > constraints.txt

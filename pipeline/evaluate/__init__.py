@@ -1,0 +1,59 @@
+"""Evaluation: the measures of a trained run, beside those of its untrained start and of zero."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from pipeline import advice, files
+from pipeline.evaluate import measures, plots
+from pipeline.folder import RunFolder
+from pipeline.job.problem import precision
+from pipeline.learned import Learned
+from pipeline.store import BadShard, Store
+from sdes.bridges.sample import Draw
+from sdes.reference.grid import Unsolvable
+
+
+def evaluate(folder: RunFolder) -> None:
+    """Writes `metrics.json`, the plots and the run's warnings."""
+    learned = Learned(folder)
+    # Compiling is most of the work, and takes one core at a time.
+    with ThreadPoolExecutor(2) as threads, precision(learned.job):
+        density = threads.submit(measures.density, learned)
+        draw = measures.bridges(learned)
+        comparison = threads.submit(measures.compare, learned, draw)
+        warnings = list(advice.on_draw(learned.problem, learned.frame, draw))
+        metrics = measures.weights(learned, draw) | _inspect_store(folder, draw, warnings)
+        plots.paths(folder.plots / "paths.png", draw)
+        metrics |= density.result()
+        try:
+            if found := comparison.result():
+                metrics |= found.metrics
+                plots.scores(folder.plots / "score.png", found)
+                plots.error(folder.plots / "error.png", found)
+        except Unsolvable as cause:
+            warnings.append(f"No bridge_mse or path_kl from the grid solver: {cause}.")
+    metrics["seconds"] = sum(event["seconds"] for event in folder.history("learned"))
+    if broken := [key for key, value in metrics.items() if not math.isfinite(value)]:
+        warnings.append(f"Not finite, and left out: {', '.join(broken)}.")
+    finite = {key: metrics[key] for key in sorted(metrics) if key not in broken}
+    files.write_json(folder.metrics_file, finite)
+    folder.update(warnings=warnings)
+
+
+def _inspect_store(folder: RunFolder, draw: Draw, warnings: list[str]) -> dict[str, float]:
+    try:
+        store = Store(folder.store_location(folder.job()))
+        health, cloud = store.health(0), store.read(0)
+    except (FileNotFoundError, BadShard):
+        return {}  # A trained run does not need its store.
+    warnings.extend(advice.on_cloud(health, store.shard_paths))
+    if not folder.history("cloud"):
+        folder.log("cloud", ess=health.ess.tolist(), ancestors=health.ancestors.tolist())
+    plots.cloud(folder.plots / "cloud.png", cloud, health, draw)
+    return {
+        "adjoint_ess": float(health.ess.min()),
+        "adjoint_ancestors": float(health.ancestors[0]),
+        "adjoint_lost": float(1 - np.prod(1 - health.lost)),
+    }

@@ -1,0 +1,118 @@
+"""The measures: by importance weights, and against a true bridge where one can be had."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from pipeline.job.problem import precision
+from pipeline.job.schema import settled
+from pipeline.learned import Learned
+from sdes.bridges.sample import Draw
+from sdes.ends import Point, Vector
+from sdes.reference import exact, grid, truth
+from sdes.score.method import Frame, Params
+
+GRID_ENDS = 4  # End points for which the grid is solved when the score takes one.
+
+
+class Comparison(NamedTuple):
+    """A learned score against the true one, at n points of the true bridge at each of L times."""
+
+    metrics: dict[str, float]
+    times: Vector
+    x: Vector
+    squared: Vector  # (L, n): the mean squared error of a coordinate
+    rows: Vector  # A few times, with the true and the learned scores there.
+    true: Vector
+    learned: Vector
+
+
+def bridges(
+    learned: Learned, frame: Frame | None = None, refine: int = 1, end: Vector | None = None
+) -> Draw:
+    """The evaluation's bridges from the job's start."""
+    problem, wanted = learned.problem, learned.job.evaluate
+    starts = np.tile(problem.start, (settled(wanted.samples), 1))
+    ends = None if end is None else np.broadcast_to(end, starts.shape)
+    times = np.linspace(0, problem.horizon, problem.steps * refine + 1)
+    return learned.draw(settled(wanted.seed), starts, ends, times, frame)
+
+
+def weights(learned: Learned, draw: Draw) -> dict[str, float]:
+    """`ess` of the result and of its baselines, which needs no true score."""
+    metrics: dict[str, float] = {"lost_bridges": draw.lost}
+    if learned.problem.is_degenerate:
+        return metrics
+    # Weights compare only between bridges to the same end.
+    end = np.asarray(draw.paths[0, -1]) if learned.problem.end.is_input else None
+    for suffix, frame in _frames(learned).items():
+        again = suffix or end is not None
+        metrics[f"ess{suffix}"] = (bridges(learned, frame, end=end) if again else draw).ess
+    return metrics
+
+
+def density(learned: Learned) -> dict[str, float]:
+    with precision(learned.job):
+        if learned.problem.is_degenerate or learned.problem.end.is_input:
+            return {}
+        value, error = bridges(learned, refine=learned.job.evaluate.refine).log_density
+    return {"log_density": value, "log_density_se": error}
+
+
+def compare(learned: Learned, draw: Draw) -> Comparison | None:
+    """The errors against a closed form or else the grid solver, if either applies."""
+    job, problem, metrics = learned.job, learned.problem, {}
+    n, seed = settled(job.evaluate.samples), settled(job.evaluate.seed)
+    with precision(job):
+        if job.sde.name in exact.SCORES and not problem.end.weighted:
+            score = exact.SCORES[job.sde.name](job.horizon, **job.sde.arguments)
+            reference = jax.device_get(truth.from_score(problem, score, jax.random.key(seed), n))
+            start = truth.at_start(
+                problem, score, reference.y[: 256 if problem.end.is_input else 1]
+            )
+            for suffix, (squared, _) in _errors(learned, start).items():
+                metrics[f"score_mse{suffix}"] = float(squared.mean())
+        elif problem.sde.dim <= 2:
+            reference, metrics = _solved(learned, np.asarray(draw.paths), seed, n)
+        else:
+            return None
+        errors = _errors(learned, reference)
+    for suffix, (squared, kl) in errors.items():
+        metrics[f"bridge_mse{suffix}"] = float(squared.mean())
+        metrics[f"path_kl{suffix}"] = float(kl.mean()) * problem.horizon
+    times, rows = problem.grid[:-1], np.array([1, 2, 3]) * problem.steps // 4
+    x, y, true = map(np.asarray, reference)
+    scores = learned.scores(times[rows, None], x[rows], y)
+    return Comparison(metrics, times, x, errors[""][0], rows, true[rows], scores)
+
+
+def _solved(
+    learned: Learned, paths: Vector, seed: int, n: int
+) -> tuple[truth.Truth, dict[str, float]]:
+    problem, parts = learned.problem, []
+    for y in paths[: GRID_ENDS if problem.end.is_input else 1, -1]:
+        law = Point(y.astype(float)) if problem.end.is_input else problem.end.law
+        solution = grid.solve(problem, law, paths)
+        parts.append(solution.truth(seed, n, y))
+    joined = jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-2), *parts)
+    return joined, {} if problem.end.is_input else {"log_density_grid": solution.log_density}
+
+
+def _frames(learned: Learned) -> dict[str, Frame]:
+    """The result's frame and its baselines', by the suffix of their measures."""
+    baselines = learned.method.baselines(learned.frame)
+    return {"": learned.frame} | {f"_{name}": frame for name, frame in baselines.items()}
+
+
+def _errors(learned: Learned, reference: truth.Truth) -> dict[str, tuple[Vector, Vector]]:
+    @jax.jit
+    def measure(params: Params, frame: Frame, on: Array, at: truth.Truth) -> tuple[Array, Array]:
+        score = partial(learned.method.score, params, frame)
+        return truth.errors(learned.problem, lambda t, x, y: on * score(t, x, y), at)
+
+    cases = {suffix: (frame, 1.0) for suffix, frame in _frames(learned).items()}
+    cases["_zero"] = learned.frame, 0.0
+    return jax.device_get({s: measure(learned.params, *c, reference) for s, c in cases.items()})

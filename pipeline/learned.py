@@ -1,0 +1,62 @@
+"""A checkpoint joined to its job's problem and method, compiled for scoring and sampling."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from pipeline.errors import InputError
+from pipeline.folder import RunFolder
+from pipeline.job.method import build_method
+from pipeline.job.problem import build_problem, precision
+from pipeline.job.schema import Job
+from pipeline.train import checkpoints
+from sdes.bridges.sample import Draw, sample
+from sdes.ends import Vector
+from sdes.score.method import Frame, Params
+
+
+class Learned:
+    def __init__(self, folder: RunFolder, job: Job | None = None) -> None:
+        self.job, step = job or folder.job(), folder.saved_step()
+        if step is None:
+            raise InputError(f"{folder.path} has no checkpoint yet. Use `bridges run` on it.")
+        checkpoint = checkpoints.read(folder.checkpoints, step)
+        with precision(self.job):
+            self.problem = build_problem(self.job)
+            self.method = build_method(self.job, self.problem)
+            self.params, self.frame = jax.device_put((checkpoint.average, checkpoint.frame))
+        self.step = step
+        self._scores = jax.jit(jax.vmap(self.method.score, (None, None, 0, 0, 0)))
+        self._draw = jax.jit(self._sample)
+
+    def scores(self, t: Vector, x: Vector, y: Vector | float) -> Vector:
+        """The score at times (...) and points (..., d), all broadcast together."""
+        t, x, y = np.broadcast_arrays(t[..., None], x, y)
+        rows = t[..., 0].ravel(), x.reshape(-1, x.shape[-1]), y.reshape(-1, x.shape[-1])
+        with precision(self.job):
+            return np.asarray(self._scores(self.params, self.frame, *rows)).reshape(x.shape)
+
+    def draw(
+        self,
+        key: Array | int,
+        starts: Vector,
+        ends: Vector | None,
+        times: Vector,
+        frame: Frame | None = None,
+    ) -> Draw:
+        """Bridges from `starts`. Without `ends`, they are drawn from the end's law."""
+        with precision(self.job):
+            key = jax.random.key(key) if isinstance(key, int | np.integer) else key
+            frame = self.frame if frame is None else frame
+            return jax.device_get(self._draw(self.params, frame, key, starts, ends, times))
+
+    def _sample(
+        self, params: Params, frame: Frame, key: Array, starts: Array, ends: Any, times: Array
+    ) -> Draw:
+        end_key, path_key = jax.random.split(key)
+        ends = self.problem.end.law.draw(end_key, len(starts)) if ends is None else ends
+        score = partial(self.method.score, params, frame)
+        return sample(self.problem, score, path_key, starts, ends, times)

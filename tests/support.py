@@ -1,0 +1,45 @@
+"""What tests of whole runs share."""
+
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+
+from pipeline.folder import RunFolder
+from pipeline.train import checkpoints
+
+BRIDGES = [sys.executable, "-m", "pipeline"]
+
+# A non-linear job, with weights and resampling, that trains in a few seconds.
+SMALL = {
+    "sde": {"name": "benes", "dim": 3},
+    "steps": 20,
+    "start": 1.0,
+    "end": {"point": 1.0},
+    "data": {"paths": 2560, "shard_paths": 256},
+    "network": {"width": 16, "depth": 2},
+    "train": {"steps": 120, "batch": 62, "steps_per_dispatch": 10},
+    "evaluate": {"samples": 128, "refine": 1},
+}
+
+
+def bridges(*arguments, **options):
+    command = [*BRIDGES, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "waited too long"
+        time.sleep(0.02)
+    return value
+
+
+def parameters(path):
+    """The last checkpoint's parameters and their average, as one vector."""
+    folder = RunFolder(path)
+    saved = checkpoints.read(folder.checkpoints, folder.saved_step())
+    return np.concatenate([a.ravel() for a in jax.tree.leaves((saved.params, saved.average))])
