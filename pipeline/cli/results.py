@@ -61,18 +61,6 @@ def sample(
 
 
 @app.command()
-def status(folder: Folder) -> None:
-    """Show how far runs have come, and their last error."""
-    from pipeline.folder import RunFolder, find_runs
-    from pipeline.status import describe
-
-    for run in find_runs(folder) or [RunFolder(folder)]:
-        for name, value in describe(run).items():
-            console.print(f"{name + ':':<12}{value}")
-        console.print()
-
-
-@app.command()
 def compare(
     folders: Annotated[
         list[Path], Argument(metavar="DIR...", help="Run folders, or their folder.")
