@@ -5,12 +5,14 @@ import logging
 import os
 import secrets
 import site
+import socket
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
+from urllib.parse import urlsplit
 
 import psutil
 
@@ -18,7 +20,12 @@ from pipeline.console import redact
 from pipeline.errors import InputError
 from pipeline.job.schema import Job
 
-QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
+QUIET = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "none",  # A head would still report that reports are off.
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+}
+OBJECT_STORE_BYTES = 80 * 2**20  # Ray's least: no path passes through it.
 MAX_TEMP_DIR = 43  # Ray's socket paths must fit in 107 bytes.
 _LOGGING: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 
@@ -46,21 +53,21 @@ def connected(address: str | None, cpus: int | None = None) -> Iterator[None]:
             yield
 
 
-def private_home(folder: Path) -> dict[str, str]:
-    """The environment of Ray's daemons: a fresh token, and a home that keeps them from calling out.
+def private_home(folder: Path, token: str | None = None) -> dict[str, str]:
+    """The environment of Ray's daemons: a token, and a home that keeps them from calling out.
 
     Without ~/ray_bootstrap_config.yaml, Ray's head asks cloud metadata addresses where it runs.
     """
     (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
-    token = folder / "token"
-    token.touch(0o600)
-    token.write_text(secrets.token_hex(32))
+    file = folder / "token"
+    file.touch(0o600)
+    file.write_text(token or secrets.token_hex(32))
     return {
         "HOME": str(folder),
         "BRIDGES_HOME": str(Path.home()),
         "PYTHONUSERBASE": site.getuserbase(),
         "RAY_AUTH_MODE": "token",
-        "RAY_AUTH_TOKEN_PATH": str(token),
+        "RAY_AUTH_TOKEN_PATH": str(file),
     }
 
 
@@ -77,32 +84,89 @@ def environment(changes: Mapping[str, str]) -> Iterator[None]:
                 os.environ[name] = value
 
 
-def layout(job: Job) -> Layout:
-    """How the job runs on the cluster as it is now. A request that it cannot meet is refused."""
+@contextlib.contextmanager
+def scratch() -> Iterator[Path]:
+    """A private folder for a Ray node, with a path short enough for its sockets."""
+    short = len(tempfile.gettempdir()) + len("/bridges-12345678") <= MAX_TEMP_DIR
+    with tempfile.TemporaryDirectory(
+        prefix="bridges-", dir=None if short else "/tmp", ignore_cleanup_errors=True
+    ) as temp:
+        yield Path(temp)
+
+
+def nodes() -> dict[str, dict[str, float]]:
+    """The resources of each live node, by its id."""
     import ray
 
-    nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+    return {node["NodeID"]: node["Resources"] for node in ray.nodes() if node["Alive"]}
+
+
+def layout(job: Job, share: int = 1) -> Layout:
+    """How the job runs on the cluster as it is now."""
+    return divide(job, list(nodes().values()), share)
+
+
+def divide(job: Job, nodes: Sequence[Mapping[str, float]], share: int = 1) -> Layout:
+    """The job's actors on these nodes. A request that they cannot meet is refused.
+
+    Unless it says otherwise, the job takes one part in `share` of them.
+    """
     cpus, gpus = (int(sum(node.get(kind, 0) for node in nodes)) for kind in ("CPU", "GPU"))
     slots, unit = (gpus, "GPUs") if gpus else (cpus, "cores")
-    trainers = job.resources.trainers or gpus or sum("CPU" in node for node in nodes)
-    if not 0 < trainers <= slots:
+    places = gpus or sum(bool(node.get("CPU")) for node in nodes)
+    trainers = job.resources.trainers or max(places // share, 1)
+    if trainers > slots:
         raise InputError(
-            f"resources.trainers: {max(trainers, 1)} processes need as many {unit}, "
+            f"resources.trainers: {trainers} processes need as many {unit}, "
             f"and the cluster has {slots}."
         )
-    overlap = not gpus or trainers < gpus
-    room = gpus - trainers if gpus and overlap else slots
+    part = max(slots // share, 1)
+    overlap = not gpus or trainers < part
+    room = part - trainers if gpus and overlap else part
     generators = min(job.resources.generators or room, room, job.shards)
     return Layout(generators, trainers, bool(gpus), overlap)
+
+
+def check_reachable(address: str) -> None:
+    """Raises at once where Ray's clients would try for minutes."""
+    try:
+        parts = urlsplit(address if "://" in address else f"//{address}")
+        host, port = parts.hostname, parts.port
+    except ValueError as error:
+        raise ConnectionError(error) from None
+    if port:
+        socket.create_connection((host, port), timeout=10).close()
+
+
+def family(processes: Iterable[psutil.Process]) -> set[psutil.Process]:
+    """The processes, and all that they have started."""
+    found = set(processes)
+    for process in list(found):
+        with contextlib.suppress(psutil.Error):
+            found.update(process.children(recursive=True))
+    return found
+
+
+def kill(processes: set[psutil.Process]) -> None:
+    for process in processes:
+        with contextlib.suppress(psutil.Error):
+            process.kill()
+    psutil.wait_procs(list(processes), timeout=2)
 
 
 @contextlib.contextmanager
 def _joined(address: str) -> Iterator[None]:
     import ray
 
+    if "://" in address:
+        raise InputError(
+            "--ray-address: must be `auto` or the head's host:port, on a node of the cluster. "
+            "From elsewhere, use `bridges submit --ray URL`."
+        )
     try:
+        check_reachable(address)
         ray.init(address, **_LOGGING)
-    except (ConnectionError, ValueError, ray.exceptions.AuthenticationError) as error:
+    except (OSError, ValueError, RuntimeError, ray.exceptions.AuthenticationError) as error:
         raise InputError(redact(f"Cannot join Ray at {address}: {error}")) from None
     try:
         yield
@@ -114,14 +178,11 @@ def _joined(address: str) -> Iterator[None]:
 def _embedded(cpus: int | None) -> Iterator[None]:
     import ray
 
-    short = len(tempfile.gettempdir()) + len("/bridges-12345678") <= MAX_TEMP_DIR
     me = psutil.Process()
     others = set(me.children(recursive=True))
     usable = len(me.cpu_affinity()) if hasattr(me, "cpu_affinity") else os.cpu_count()
-    with tempfile.TemporaryDirectory(
-        prefix="bridges-", dir=None if short else "/tmp", ignore_cleanup_errors=True
-    ) as temp:
-        private = private_home(Path(temp))
+    with scratch() as temp:
+        private = private_home(temp)
         token = {name: value for name, value in private.items() if name.startswith("RAY_")}
         daemons: set[psutil.Process] = set()
         with environment(token):
@@ -134,8 +195,8 @@ def _embedded(cpus: int | None) -> Iterator[None]:
                             "local",
                             num_cpus=cpus or usable,
                             include_dashboard=False,
-                            object_store_memory=80 * 2**20,
-                            _temp_dir=temp,
+                            object_store_memory=OBJECT_STORE_BYTES,
+                            _temp_dir=str(temp),
                             **_LOGGING,
                         )
                     finally:
@@ -155,14 +216,8 @@ def _end(daemons: set[psutil.Process]) -> None:
     """Shuts Ray down, and ends by id whatever it started and left behind."""
     import ray
 
-    family = set(daemons)
-    for daemon in daemons:
-        with contextlib.suppress(psutil.Error):
-            family.update(daemon.children(recursive=True))
+    started = family(daemons)
     try:
         ray.shutdown()
     finally:
-        for process in family:
-            with contextlib.suppress(psutil.Error):
-                process.kill()
-        psutil.wait_procs(list(family), timeout=2)
+        kill(started)

@@ -160,10 +160,15 @@ class Pool:
                     except ray.exceptions.RayActorError as error:
                         ray.kill(actor)
                         deaths[task] += 1
-                        if deaths[task] >= MAX_DEATHS * (1 if task else self._layout.generators):
+                        sharing = self._layout.generators if task is None else 1
+                        if deaths[task] >= MAX_DEATHS * sharing:
                             raise RunError(f"Generators keep dying: {error}") from None
+                        self._folder.log("replaced", task=task)
                         todo.extendleft([] if task is None else [task])
                         spawn()
+                        while idle:  # They may have been on the same node.
+                            other = idle.pop()
+                            calls[other.__ray_ready__.remote()] = other, None
                         continue
                     idle.append(actor)
                     if task == _PLAN:

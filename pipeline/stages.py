@@ -3,6 +3,7 @@
 import contextlib
 import threading
 import time
+from collections import Counter
 from collections.abc import Collection
 from typing import Literal
 
@@ -15,7 +16,7 @@ from pipeline.job.schema import settled
 
 Stage = Literal["generate", "train", "evaluate"]
 ALL: tuple[Stage, ...] = ("generate", "train", "evaluate")
-MAX_RESTARTS = 3
+MAX_RESTARTS = 3  # From one checkpoint.
 
 pause = threading.Event()  # Once set, a run saves its place and raises Paused.
 
@@ -47,7 +48,9 @@ def run_stages(
     out: prepare.Out,
     ray_address: str | None,
     stages: Collection[Stage],
+    share: int = 1,
 ) -> RunFolder:
+    """Carries out some stages, by default on one part in `share` of the cluster."""
     resolved, folder = prepare.check(job, overrides, out)
     trained = folder.saved_step() == resolved.job.train.steps
     if "generate" in stages:
@@ -59,7 +62,7 @@ def run_stages(
         try:
             if "generate" in stages:
                 with cluster.connected(ray_address, resolved.job.resources.cpus):
-                    _generate_and_train(folder, "train" in stages and not trained)
+                    _generate_and_train(folder, "train" in stages and not trained, share)
             if "evaluate" in stages:
                 from pipeline.evaluate import evaluate
 
@@ -75,38 +78,40 @@ def run_stages(
     return folder
 
 
-def _generate_and_train(folder: RunFolder, training: bool) -> None:
+def _generate_and_train(folder: RunFolder, training: bool, share: int) -> None:
     """Starts both again, from what is stored, when a trainer or a shard is lost."""
-    import jax
     import ray
 
     from pipeline.store import BadShard
 
-    began = time.time()
-    for restarts_left in range(MAX_RESTARTS, -1, -1):
-        try:
-            _attempt(folder, training)
-            break
-        except (ray.exceptions.RayError, BadShard) as failure:
-            error = getattr(failure, "cause", None) or failure
-            cause = (str(error).strip() or type(error).__name__).splitlines()[0]
-            # A process whose peer has died fails in a collective, with JAX's runtime error.
-            passing = ray.exceptions.RayError | BadShard | jax.errors.JaxRuntimeError
-            if isinstance(error, RunError | InputError | OSError) and type(error) is not BadShard:
-                raise error from None
-            if not (restarts_left and isinstance(error, passing)):
-                raise RunError(f"A worker failed: {failure}") from None
-            warn(f"Going on from the last checkpoint after a failure: {cause}")
-            folder.log("restart", cause=redact(cause))
-    if training:
-        folder.log("learned", seconds=time.time() - began)
+    began, restarts = time.time(), Counter[int | None]()
+    try:
+        while True:
+            try:
+                return _attempt(folder, training, share)
+            except (ray.exceptions.RayError, BadShard) as failure:
+                error = getattr(failure, "cause", None) or failure
+                # A process whose peer has died fails in a collective, with an error of any kind.
+                passing = isinstance(error, BadShard | ConnectionError | TimeoutError)
+                if isinstance(error, RunError | InputError | OSError) and not passing:
+                    raise error from None
+                restarts[step := folder.saved_step()] += 1
+                if restarts[step] > MAX_RESTARTS:
+                    raise RunError(f"A worker failed: {failure}") from None
+                cause = (str(error).strip() or type(error).__name__).splitlines()[0]
+                warn(f"Going on from the last checkpoint after a failure: {cause}")
+                folder.log("restart", cause=redact(cause))
+    finally:
+        if training:
+            with contextlib.suppress(OSError):
+                folder.log("learned", seconds=time.time() - began)
 
 
-def _attempt(folder: RunFolder, training: bool) -> None:
+def _attempt(folder: RunFolder, training: bool, share: int) -> None:
     from pipeline.generate import Pool
 
     job = folder.job()
-    layout = cluster.layout(job)
+    layout = cluster.layout(job, share)
     with progress() as bars:
         shards = bars.add_task("shards", total=job.shards, note="")
         pool = Pool(folder, layout, lambda done: bars.update(shards, completed=done))

@@ -2,23 +2,40 @@
 
 import itertools
 import math
+import os
+import signal
+import subprocess
+import sys
 import time
 import uuid
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pipeline import cluster, files, prepare, stages, table, track
 from pipeline.console import console, warn
-from pipeline.errors import InputError, RunError
+from pipeline.errors import InputError, Paused, RunError
 from pipeline.folder import SWEEP_FILE, RunFolder
 from pipeline.job import identity, syntax
-from pipeline.job.read import Source, split_override
+from pipeline.job.read import Source, parse_overrides, split_override
 
 FORMAT = 1
 MAX_POINTS = 1000
+MAX_DRIVERS = 16  # Each takes about a core and a gigabyte of this machine while it evaluates.
 
 Point = tuple[Source, dict[str, Any]]  # A job and its overrides.
+
+
+class Plan(NamedTuple):
+    points: Mapping[str, Point]
+    out: Path
+    axes: Mapping[str, Any]
+
+
+def is_sweep(source: Source) -> bool:
+    if isinstance(source, Mapping):
+        return False
+    return os.path.isfile(RunFolder(source).path / SWEEP_FILE)  # noqa: PTH113 (too long a name)
 
 
 def axes_of(overrides: Sequence[str]) -> dict[str, list[Any]]:
@@ -29,7 +46,18 @@ def axes_of(overrides: Sequence[str]) -> dict[str, list[Any]]:
 
 def prepare_grid(source: Source, overrides: Sequence[str], out: prepare.Out = None) -> Path:
     """The folder of a sweep over every combination of the overrides' values."""
+    return prepare_plan(plan(source, overrides, out))
+
+
+def plan(source: Source, overrides: Sequence[str], out: prepare.Out = None) -> Plan:
+    """The points of a grid. If `source` is a sweep's folder, its points, with the overrides."""
     axes = axes_of(overrides)
+    if not isinstance(source, Mapping) and is_sweep(source):
+        if any(len(values) > 1 for values in axes.values()):
+            raise InputError(f"{source} is a sweep already. To change its grid, name the job.")
+        path, changes = RunFolder(source).path, parse_overrides(overrides)
+        same = {child.path.name: (child.path, changes) for child in children(path)}
+        return Plan(same, RunFolder(out or path).path, record(path)["axes"])
     if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
         raise InputError(f"The sweep has {count:,} points, past the limit of {MAX_POINTS:,}.")
     varied = {key: values for key, values in axes.items() if len(values) > 1}
@@ -40,7 +68,12 @@ def prepare_grid(source: Source, overrides: Sequence[str], out: prepare.Out = No
     fixed = {key: values[0] for key, values in axes.items() if key not in varied}
     default = prepare.default_folder(source, fixed)
     name = "-".join([default.name, "sweep", *sorted(identity.of_run(varied))])
-    return prepare_points(points, Path(out or default.with_name(name)), varied)
+    return Plan(points, RunFolder(out or default.with_name(name)).path, varied)
+
+
+def prepare_plan(plan: Plan) -> Path:
+    unchanged = all(point == (plan.out / name, {}) for name, point in plan.points.items())
+    return plan.out if unchanged else prepare_points(*plan)
 
 
 def prepare_points(points: Mapping[str, Point], out: Path, axes: Mapping[str, Any]) -> Path:
@@ -76,15 +109,51 @@ def run(path: Path, ray_address: str | None = None) -> table.Table:
     """Runs the points that are not finished. One that fails does not stop the others."""
     todo = [child for child in children(path) if child.record()["state"] != "finished"]
     with RunFolder(path).locked():
-        if todo:
-            with cluster.connected(ray_address, todo[0].job().resources.cpus):
-                for number, child in enumerate(todo, start=1):
-                    console.print(f"{child.path.name} ({number} of {len(todo)})", style="bold")
-                    try:
-                        stages.run(child.path)
-                    except RunError as error:
-                        warn(f"{child.path.name} failed: {error}")
+        if todo and ray_address:
+            _side_by_side(todo, ray_address)
+        elif todo:
+            _in_turn(todo)
         return tabulate(path)
+
+
+def _in_turn(todo: list[RunFolder]) -> None:
+    with cluster.connected(None, todo[0].job().resources.cpus):
+        for number, child in enumerate(todo, start=1):
+            console.print(f"{child.path.name} ({number} of {len(todo)})", style="bold")
+            try:
+                stages.run(child.path)
+            except RunError as error:
+                warn(f"{child.path.name} failed: {error}")
+
+
+def _side_by_side(todo: list[RunFolder], address: str) -> None:
+    """Runs as many at once as the cluster has room for, each driven by a process of its own."""
+    with cluster.connected(address):
+        nodes = list(cluster.nodes().values())
+    need = max(cluster.divide(child.job(), nodes, len(todo)).trainers for child in todo)
+    cpus, gpus = (int(sum(node.get(kind, 0) for node in nodes)) for kind in ("CPU", "GPU"))
+    width = min((gpus or cpus) // need, len(todo), MAX_DRIVERS)
+    command = [sys.executable, "-P", "-m", "pipeline", "run", f"--ray-address={address}"]
+    waiting, running = todo[::-1], dict[subprocess.Popen[bytes], RunFolder]()
+    try:
+        while (waiting or running) and not stages.pause.is_set():
+            if waiting and len(running) < width:
+                child = waiting.pop()
+                arguments = [*command, f"--share={width}", str(child.path)]
+                running[subprocess.Popen(arguments, stdout=subprocess.DEVNULL)] = child
+                console.print(f"{child.path.name} ({len(todo) - len(waiting)} of {len(todo)})")
+            for driver in [driver for driver in running if driver.poll() is not None]:
+                child = running.pop(driver)
+                if driver.returncode:
+                    warn(f"{child.path.name} failed: {child.record()['error'] or 'see above'}")
+            time.sleep(0.1)
+        if stages.pause.is_set():
+            raise Paused
+    finally:
+        for driver in running:
+            driver.send_signal(signal.SIGUSR1 if stages.pause.is_set() else signal.SIGTERM)
+        for driver in running:
+            driver.wait()
 
 
 def tabulate(path: Path) -> table.Table:

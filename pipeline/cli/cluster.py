@@ -3,21 +3,120 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Typer
+from typer import Argument, Option, Typer
 
-from pipeline.console import console
+from pipeline.cli.options import Out
+from pipeline.console import console, redact
+from pipeline.errors import InputError, RunError
 
 app = Typer()
 Folder = Annotated[Path, Argument(metavar="DIR", help="A run folder, or a folder of them.")]
+Slurm = Annotated[
+    str | None, Option(metavar="PROFILE", help="A site profile's file, or `cpu` or `gpu`.")
+]
 
 
 @app.command()
-def status(folder: Folder) -> None:
-    """Show how far runs have come, and their last error."""
-    from pipeline.folder import RunFolder, find_runs
+def submit(
+    job: Annotated[str, Argument(metavar="JOB", help="A job, or a run's or a sweep's folder.")],
+    overrides: Annotated[
+        list[str] | None,
+        Argument(
+            metavar="[KEY=VALUE]...",
+            help="Keys to change. key=a,b,c makes a sweep, and slurm.nodes=4 changes the profile.",
+        ),
+    ] = None,
+    out: Out = None,
+    slurm: Slurm = None,
+    generate_on: Annotated[
+        str | None, Option(metavar="PROFILE", help="Make the shards first, in a job of their own.")
+    ] = None,
+    ray: Annotated[str | None, Option(metavar="URL", help="A Ray cluster's Jobs API.")] = None,
+    remote_out: Annotated[
+        str | None, Option(metavar="DIR", help="The folder on the Ray cluster. By default --out.")
+    ] = None,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Prepare the folder and print the script.")
+    ] = False,
+) -> None:
+    """Send a job or a sweep to Slurm, or to a Ray cluster."""
+    from pipeline import cluster, launch
+    from pipeline.job.read import parse_overrides
+    from pipeline.launch import profile, queues
+
+    queues.check_options(slurm, generate_on, ray, remote_out)
+    of_profile = [each for each in overrides or [] if slurm and each.startswith("slurm.")]
+    changes = parse_overrides([each.removeprefix("slurm.") for each in of_profile])
+    main = profile.read_profile(slurm, changes) if slurm else None
+    first = profile.read_profile(generate_on) if generate_on else None
+    with cluster.environment({"JAX_PLATFORMS": "cpu"}):  # The job inherits this environment.
+        path = _prepared(job, [o for o in overrides or [] if o not in of_profile], out, bool(slurm))
+    launch.submit(
+        path, slurm=main, generate_on=first, ray=ray, remote_out=remote_out, dry_run=dry_run
+    )
+
+
+@app.command()
+def status(folder: Folder = Path("runs")) -> None:
+    """Show how far runs have come, their place in the queue, and their last error."""
+    from pipeline.folder import RunFolder, find_runs, sweep_of
+    from pipeline.launch import queues
     from pipeline.status import describe
 
-    for run in find_runs(folder) or [RunFolder(folder)]:
-        for name, value in describe(run).items():
-            console.print(f"{name + ':':<12}{value}")
+    def show(lines: dict[str, str]) -> None:
+        for name, value in lines.items():
+            console.print(redact(f"{name + ':':<12}{value}"))
         console.print()
+
+    runs = find_runs(folder) or [RunFolder(folder)]
+    for sweep in dict.fromkeys(sweep_of(run.path) for run in runs):
+        if sweep and (lines := queues.describe(sweep)):
+            show({"sweep": str(sweep)} | lines)
+    for run in runs:
+        show(describe(run) | queues.describe(run.path))
+
+
+@app.command()
+def cancel(folder: Folder) -> None:
+    """End the queued and running jobs of a folder. Submitting it again goes on from there."""
+    from pipeline import launch
+
+    if not folder.is_dir():
+        raise InputError(f"There is no folder {folder}.")
+    ids = launch.cancel(folder.absolute())
+    console.print(f"Cancelled {', '.join(ids)}." if ids else f"{folder} has no job in a queue.")
+
+
+@app.command()
+def doctor(
+    folder: Annotated[Path, Argument(metavar="DIR", help="Where the runs will go.")] = Path("runs"),
+    slurm: Slurm = None,
+    ray_address: Annotated[str | None, Option(help="A running Ray cluster.")] = None,
+) -> None:
+    """Check versions, devices, the folder and the tracking server, here and on a cluster."""
+    from pipeline.launch.doctor import checks
+    from pipeline.launch.profile import read_profile
+
+    profile, failed = read_profile(slurm) if slurm else None, []
+    for name, check in checks(folder.absolute(), profile, ray_address).items():
+        try:
+            console.print(redact(f"ok    {name:<10}{check()}"))
+        except (InputError, RuntimeError, OSError) as error:
+            console.print(redact(f"FAIL  {name:<10}{error}"), style="red")
+            failed.append(name)
+    if failed:
+        raise RunError(f"These checks failed: {', '.join(failed)}.")
+
+
+def _prepared(job: str, overrides: list[str], out: Path | None, for_slurm: bool) -> Path:
+    """The folder of the run or sweep. One that is queued, or unfit for Slurm, is left alone."""
+    from pipeline import launch, prepare, sweep
+    from pipeline.launch import script
+
+    grid = sweep.is_sweep(job) or any(len(v) > 1 for v in sweep.axes_of(overrides).values())
+    plan = sweep.plan(job, overrides, out) if grid else None
+    path = (plan.out if plan else out or prepare.default_folder(job, overrides)).expanduser()
+    if for_slurm:
+        script.check_path(path.absolute())
+    launch.check_idle(path)
+    return sweep.prepare_plan(plan) if plan else prepare.prepare(job, overrides, path).path

@@ -1,11 +1,11 @@
 """The commands that carry out jobs."""
 
+import os
 import shlex
 import signal
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Typer
+from typer import Argument, Option, Typer
 
 from pipeline.cli.options import JobName, Out, Overrides, RayAddress
 from pipeline.console import console, warn
@@ -19,10 +19,17 @@ app = Typer()
 
 @app.command()
 def run(
-    job: JobName, overrides: Overrides = None, out: Out = None, ray_address: RayAddress = None
+    job: JobName,
+    overrides: Overrides = None,
+    out: Out = None,
+    ray_address: RayAddress = None,
+    share: Annotated[
+        int, Option(min=1, metavar="N", help="Use one part in N of the cores or GPUs.")
+    ] = 1,
 ) -> None:
     """Generate, train, evaluate and track a job. Run it again to go on where it stopped."""
-    _report(_carry_out(job, overrides, out, ray_address, "generate", "train", "evaluate"))
+    stages: list[Stage] = ["generate", "train", "evaluate"]
+    _report(_carry_out(job, overrides, out, ray_address, *stages, share=share))
 
 
 @app.command()
@@ -58,12 +65,10 @@ def sweep(
 ) -> None:
     """Run a grid of jobs, and make their error table with the mean and SD over seeds."""
     from pipeline import sweep, table
-    from pipeline.folder import SWEEP_FILE
 
     pause_on_signal()
-    path = Path(job).absolute()
-    if overrides or out or not (path / SWEEP_FILE).exists():
-        path = sweep.prepare_grid(job, overrides or [], out)
+    _leave_gpus_to(ray_address)
+    path = sweep.prepare_grid(job, overrides or [], out)
     console.print(table.render(sweep.run(path, ray_address)))
     console.print(f"Table:  {path / 'table.csv'}\nMLflow: bridges ui {shlex.quote(str(path))}")
     sweep.check_finished(path)
@@ -85,13 +90,25 @@ def pause_on_signal() -> None:
     signal.signal(signal.SIGUSR1, lambda *_: stages.pause.set())
 
 
+def _leave_gpus_to(address: str | None) -> None:
+    """A running cluster hands out its GPUs, so the driver takes none behind its back."""
+    if address:
+        os.environ["JAX_PLATFORMS"] = "cpu"
+
+
 def _carry_out(
-    job: str, overrides: list[str] | None, out: Path | None, address: str | None, *which: "Stage"
+    job: str,
+    overrides: list[str] | None,
+    out: Out,
+    address: str | None,
+    *which: "Stage",
+    share: int = 1,
 ) -> "RunFolder":
     from pipeline import stages
 
     pause_on_signal()
-    return stages.run_stages(job, overrides or [], out, address, which)
+    _leave_gpus_to(address)
+    return stages.run_stages(job, overrides or [], out, address, which, share)
 
 
 def _report(folder: "RunFolder") -> None:

@@ -16,6 +16,7 @@ from pipeline.folder import sweep_of
 
 OFFLINE = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_MODEL_CATALOG_URI": ""}
 LOCAL_SECONDS, SERVER_SECONDS = 120, 20  # The longest that a finished run waits for its last copy.
+_IN_A_JOB = ("SLURM_JOB_ID", "RAY_JOB_CONFIG_JSON_ENV_VAR")
 
 
 def database(root: Path) -> str:
@@ -31,10 +32,10 @@ def home(folder: Path) -> Path:
 def destination(folder: Path, uri: str | None) -> str | None:
     """Where a run or sweep folder is tracked, if anywhere.
 
-    Inside a Slurm job only a server will do: SQLite cannot be shared between nodes.
+    Inside a Slurm or Ray job only a server will do: SQLite cannot be shared between nodes.
     """
     uri = uri or os.environ.get("MLFLOW_TRACKING_URI") or database(home(folder))
-    unshareable = uri.startswith("sqlite") and "SLURM_JOB_ID" in os.environ
+    unshareable = uri.startswith("sqlite") and any(name in os.environ for name in _IN_A_JOB)
     return None if uri == "none" or unshareable else uri
 
 

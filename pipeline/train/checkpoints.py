@@ -1,5 +1,9 @@
 """Orbax checkpoints: named arrays and a JSON index, readable on any number of devices."""
 
+import contextlib
+import errno
+import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,23 +33,33 @@ class Writer:
     def __init__(self, folder: Path) -> None:
         options = ocp.CheckpointManagerOptions(max_to_keep=2, cleanup_tmp_directories=True)
         self._manager = ocp.CheckpointManager(folder, options=options)
+        self._folder = folder
 
     def save(self, checkpoint: Checkpoint) -> None:
         tree = checkpoint._replace(optimiser=dict(enumerate(checkpoint.optimiser)))._asdict()  # type: ignore[arg-type]
         step = tree.pop("step")
         arrays = {"-".join(map(str, path)): a for path, a in flatten_dict(tree).items()}
         shapes = {name: [list(a.shape), a.dtype.name] for name, a in arrays.items()}
-        self._manager.wait_until_finished()
-        self._manager.save(
-            step,
-            args=ocp.args.Composite(
-                arrays=ocp.args.StandardSave(arrays),
-                index=ocp.args.JsonSave({"format": FORMAT, "step": step, "arrays": shapes}),
-            ),
-        )
+        index = {"format": FORMAT, "step": step, "arrays": shapes}
+        parts = {"arrays": ocp.args.StandardSave(arrays), "index": ocp.args.JsonSave(index)}
+        self.wait()
+        with self._needing_room():
+            self._manager.save(step, args=ocp.args.Composite(**parts))
 
     def wait(self) -> None:
-        self._manager.wait_until_finished()
+        with self._needing_room():
+            self._manager.wait_until_finished()
+
+    @contextlib.contextmanager
+    def _needing_room(self) -> Iterator[None]:
+        """Orbax reports a full disk in several ways, none of them short."""
+        try:
+            yield
+        except Exception as error:
+            for code in (errno.ENOSPC, errno.EDQUOT):
+                if os.strerror(code) in f"{error} {error.__cause__}":
+                    raise OSError(code, os.strerror(code), str(self._folder)) from None
+            raise
 
 
 def read(folder: Path, step: int) -> Checkpoint:

@@ -10,7 +10,9 @@ from typing import Any
 import ray
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
+from pipeline import cluster
 from pipeline.cluster import Layout
+from pipeline.console import warn
 from pipeline.errors import Paused
 from pipeline.folder import RunFolder
 from pipeline.generate import Pool
@@ -88,7 +90,12 @@ def _processes(
     """
     size, gpu = layout.trainers, layout.gpu
     bundle: dict[str, float] = {"GPU": 1} if gpu else {"memory": 1}
-    group = ray.util.placement_group([bundle] * size, "PACK" if gpu else "SPREAD")
+    hosts = {id for id, has in cluster.nodes().items() if ("GPU" if gpu else "CPU") in has}
+    group = ray.util.placement_group(
+        [bundle] * size,
+        "PACK" if gpu else "SPREAD",
+        bundle_label_selector=[{"ray.io/node-id": f"in({','.join(hosts)})"}] * size,
+    )
     remote: Any = ray.remote(num_cpus=0, num_gpus=int(gpu))(Trainer)
     places = (PlacementGroupSchedulingStrategy(group, rank) for rank in range(size))
     actors = [remote.options(scheduling_strategy=place).remote() for place in places]
@@ -96,10 +103,14 @@ def _processes(
         while not group.wait(1):
             if pause.is_set():
                 raise Paused
+            if hosts - cluster.nodes().keys():
+                raise ray.exceptions.RayError("A node was lost before training began.")
         address = ray.get(actors[0].address.remote()) if size > 1 else None
         calls = [a.enter.remote(folder.path, gpu, i, size, address) for i, a in enumerate(actors)]
         for where in _results(calls):
             folder.log("trainer", processes=size, **where)
+            if gpu and where["platform"] == "cpu" and not where["rank"]:
+                warn("JAX cannot use the GPUs, so this runs on CPUs. Install the `cuda` extra.")
         yield lambda name, *arguments: [getattr(a, name).remote(*arguments) for a in actors]
     finally:
         for actor in actors:

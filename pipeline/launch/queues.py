@@ -1,0 +1,186 @@
+"""A folder's jobs in Slurm's or Ray's queue. Its `submission.json` holds their ids."""
+
+import shlex
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from pipeline import cluster, files, sweep
+from pipeline.console import console, errors
+from pipeline.errors import InputError, RunError
+from pipeline.folder import SWEEP_FILE, RunFolder, sweep_of
+from pipeline.launch import ray_jobs, script, slurm
+from pipeline.launch.profile import Profile, read_profile
+
+FILE = "submission.json"
+
+
+def submit(
+    path: Path,
+    *,
+    slurm: Profile | str | None = None,
+    generate_on: Profile | str | None = None,
+    ray: str | None = None,
+    remote_out: str | None = None,
+    dry_run: bool = False,
+    then: Sequence[str] | None = None,
+) -> list[str]:
+    """Queues a prepared run or sweep folder, says what was queued, and gives the job ids.
+
+    Args:
+        path: The folder. Of a sweep, only the runs that are not finished are queued.
+        slurm: A profile, its file or a bundled name.
+        generate_on: Another profile, for a job that makes the shards first.
+        ray: In place of `slurm`, the URL of a Ray cluster's Jobs API.
+        remote_out: The folder on the Ray cluster, if that does not share `path`.
+        dry_run: Prints the script, or Ray's entry point, and queues nothing.
+        then: The `bridges` arguments of the Slurm job that follows a sweep's array.
+            By default `compare PATH`.
+    """
+    check_options(slurm, generate_on, ray, remote_out)
+    path = RunFolder(path).path
+    check_idle(path)
+    is_sweep = (path / SWEEP_FILE).exists()
+    runs = sweep.children(path) if is_sweep else [RunFolder(path)]
+    if ray:
+        ids = _to_ray(path, runs, ray, remote_out, dry_run)
+    else:
+        main, first = (read_profile(p) if isinstance(p, str) else p for p in (slurm, generate_on))
+        assert main
+        todo = [i for i, run in enumerate(runs) if run.record()["state"] != "finished"]
+        for index in todo:
+            node = {"CPU": main.cpus, "GPU": main.gpus}
+            cluster.divide(runs[index].job(), [node] * main.nodes)
+        last = then or ["compare", str(path)]
+        scripts = script.chain(path, todo if is_sweep else None, main, first, last)
+        ids = _to_slurm(path, runs, scripts, dry_run)
+    if ids:
+        console.print(f"Follow it with: bridges status {shlex.quote(str(path))}")
+    return ids
+
+
+def check_options(slurm: object, generate_on: object, ray: str | None, remote: str | None) -> None:
+    if bool(slurm) == bool(ray):
+        raise InputError("Give exactly one of --slurm PROFILE and --ray URL.")
+    if generate_on and not slurm:
+        raise InputError("--generate-on: goes with --slurm.")
+    if remote and not (ray and remote.startswith("/")):
+        raise InputError("--remote-out: goes with --ray, and must be an absolute path.")
+    if ray:
+        ray_jobs.check_url(ray)
+
+
+def check_idle(path: Path) -> None:
+    """Refuses a folder that a queued or running job is going to use."""
+    try:
+        active = _active(_record(path))
+    except RunError as error:
+        raise InputError(
+            f"Cannot tell whether {path} is still queued: {error} "
+            f"If it is not, remove {path / FILE}."
+        ) from None
+    if active:
+        raise InputError(f"{path} is already queued, as job {active[0]}. See `bridges cancel`.")
+
+
+def cancel(root: Path) -> list[str]:
+    """Ends the jobs of the folders at or below `root`, and gives their ids."""
+    ended = []
+    for path in _submitted(root):
+        record = _record(path)
+        active = _active(record)
+        if "ray" not in record:
+            slurm.cancel(active)
+        elif active:
+            ray_jobs.cancel(record["ray"], *active)
+        ended += active
+    return ended
+
+
+def describe(path: Path) -> dict[str, str]:
+    """The lines that `bridges status` shows of a folder's jobs."""
+    if not (record := _record(path)):
+        return {}
+    try:
+        if "ray" in record:
+            (id,) = record["jobs"]
+            where = {"folder": f"{record['out']}, on the cluster"} if record["out"] else {}
+            return {"queue": f"Ray job {id} {ray_jobs.state(record['ray'], id)[0]}"} | where
+        states = slurm.states(record["jobs"])
+    except RunError as error:
+        return {"queue": f"unknown: {error}"}
+    lines = {"queue": "; ".join(f"job {id} {_summary(id, states)}" for id in record["jobs"])}
+    homes = [home / "slurm" for home in (path, sweep_of(path)) if home]
+    logs = [log for id in record["jobs"] for home in homes for log in home.glob(f"{id}.log")]
+    return lines | ({"log": str(logs[-1])} if logs else {})
+
+
+def note(path: Path, id: str) -> None:
+    """Records a Slurm job that was queued with plain sbatch."""
+    if id not in _record(path).get("jobs", []):
+        files.write_json(path / FILE, {"jobs": [id]})
+
+
+def _to_slurm(
+    path: Path, runs: list[RunFolder], scripts: list[script.Script], dry_run: bool
+) -> list[str]:
+    for each in scripts:
+        files.write(each.file, each.text)
+    if dry_run:
+        print(scripts[0].text, end="")
+        for each in scripts[1:]:
+            file = shlex.quote(str(each.file))
+            errors.print(f"Then: sbatch --dependency={each.after}:PREVIOUS_ID {file}")
+        return []
+    ids = slurm.submit(scripts)
+    files.write_json(path / FILE, {"jobs": ids})
+    arrays = [id for id, each in zip(ids, scripts, strict=True) if each.tasks]
+    for index in scripts[0].tasks or []:
+        files.write_json(runs[index].path / FILE, {"jobs": [f"{id}_{index}" for id in arrays]})
+    for id, each in zip(ids, scripts, strict=True):
+        size = f", an array of {len(each.tasks)}" if each.tasks else ""
+        console.print(f"Submitted job {id} ({each.file.stem}{size}).")
+    return ids
+
+
+def _to_ray(
+    path: Path, runs: list[RunFolder], url: str, remote: str | None, dry_run: bool
+) -> list[str]:
+    if dry_run:
+        print(ray_jobs.entrypoint(path, remote))
+        return []
+    id = ray_jobs.submit(url, path, runs, remote)
+    files.write_json(path / FILE, {"ray": url, "out": remote, "jobs": [id]})
+    console.print(f"Submitted Ray job {id}.")
+    return [id]
+
+
+def _record(path: Path) -> dict[str, Any]:
+    return files.read_json(path / FILE) if (path / FILE).is_file() else {}
+
+
+def _submitted(root: Path) -> list[Path]:
+    if (root / FILE).is_file():
+        return [root]
+    below = [] if RunFolder(root).exists() else sorted(root.glob("[!.]*/"))
+    return [path for folder in below if not folder.is_symlink() for path in _submitted(folder)]
+
+
+def _active(record: dict[str, Any]) -> list[str]:
+    if not record:
+        return []
+    if "ray" in record:
+        return [id for id in record["jobs"] if ray_jobs.state(record["ray"], id)[1]]
+    states = slurm.states(record["jobs"])
+    return [id for id in record["jobs"] if any(state.active for state in _of(id, states))]
+
+
+def _of(id: str, states: dict[str, slurm.State]) -> list[slurm.State]:
+    return [state for task, state in states.items() if id in (task, task.partition("_")[0])]
+
+
+def _summary(id: str, states: dict[str, slurm.State]) -> str:
+    counts = Counter(map(str, _of(id, states)))
+    words = [f"{n} {state}" if counts.total() > 1 else state for state, n in counts.items()]
+    return ", ".join(words) or "has left the queue"
