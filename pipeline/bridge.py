@@ -13,6 +13,7 @@ from pipeline import advice
 from pipeline.errors import InputError
 from pipeline.folder import RunFolder
 from pipeline.job.problem import precision
+from pipeline.job.shapes import with_points
 from pipeline.learned import Learned
 from sdes.bridges.sample import Draw
 from sdes.ends import Box, Point, Vector
@@ -20,9 +21,10 @@ from sdes.ends import Box, Point, Vector
 MAX_DRAW_VALUES = 2**30
 
 
-def load(run_dir: str | os.PathLike[str]) -> "Bridge":
-    """The bridge that a run has learned."""
-    learned = Learned(RunFolder(run_dir))
+def load(run_dir: str | os.PathLike[str], *, points: int | None = None) -> "Bridge":
+    """The bridge that a run has learned; for shapes, with the outlines resampled to `points`."""
+    folder = RunFolder(run_dir)
+    learned = Learned(folder, None if points is None else with_points(folder.job(), points))
     if learned.step != (steps := learned.job.train.steps):
         warnings.warn(f"Training stopped at step {learned.step} of {steps}.", stacklevel=2)
     return Bridge(learned)
@@ -84,6 +86,15 @@ class Bridge:
             for message in advice.on_draw(self._problem, self._learned.frame, draw):
                 warnings.warn(message, stacklevel=2)
         return draw
+
+    def landmarks(self, draw: Draw) -> Vector:
+        """A shape run's bridges in the coordinates of the user's file: (n, times, points, 2 or 3)."""
+        pair, paths = self._learned.shapes(draw)
+        dtype = np.dtype(self._learned.job.dtype)
+        ends = (self._problem.start, pair.start), (self._problem.end.law.value, pair.end)  # type: ignore[attr-defined]
+        for row, (state, shape) in zip((0, -1), ends, strict=True):  # Undoes their rounding.
+            paths[np.all(draw.paths[:, row] == state.astype(dtype), axis=1), row] = shape
+        return pair.restore(paths, np.asarray(draw.times, float) / float(draw.times[-1]))
 
     def _grid(self, times: Any, n: int) -> Vector:
         horizon, equal = self._problem.horizon, isinstance(times, int | np.integer)

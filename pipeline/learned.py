@@ -12,9 +12,12 @@ from pipeline.folder import RunFolder
 from pipeline.job.method import build_method
 from pipeline.job.problem import build_problem, precision
 from pipeline.job.schema import Job
+from pipeline.job.shapes import read_pair
+from pipeline.landmarks import Pair
 from pipeline.train import checkpoints
 from sdes.bridges.sample import Draw, sample
 from sdes.ends import Vector
+from sdes.flow import ShapeSDE
 from sdes.score.method import Frame, Params
 
 
@@ -31,6 +34,14 @@ class Learned:
         self.step = step
         self._scores = jax.jit(jax.vmap(self.method.score, (None, None, 0, 0, 0)))
         self._draw = jax.jit(self._sample)
+
+    def shapes(self, draw: Draw) -> tuple[Pair, Vector]:
+        """The run's specimens, and the draw as working positions (n, times, points, D)."""
+        if not (found := read_pair(self.job)):
+            raise InputError("This run's start and end are not specimens of a landmark file.")
+        pair, sde = found[0], self.problem.sde
+        paths = np.reshape(draw.paths, (*draw.paths.shape[:2], *pair.start.shape))
+        return pair, paths + (sde.base if isinstance(sde, ShapeSDE) else 0)
 
     def scores(self, t: Vector, x: Vector, y: Vector | float) -> Vector:
         """The score at times (...) and points (..., d), all broadcast together."""

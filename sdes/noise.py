@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve, solve_triangular
+
+from sdes.triangular import cholesky, solve, solve_twice
 
 
 class Noise(ABC):
@@ -114,7 +115,7 @@ class Dense(Noise):
         dim, size = self.matrix.shape
         if size < dim:  # Singular for certain, which rounding could hide from Cholesky.
             return Triangular(jnp.zeros((dim, dim), self.matrix.dtype))
-        return Triangular(jnp.linalg.cholesky(self.matrix @ self.matrix.T))
+        return Triangular(cholesky(self.matrix @ self.matrix.T))
 
 
 @dataclass(frozen=True)
@@ -128,10 +129,10 @@ class Triangular(Root):
         return (self.lower @ z.reshape(-1, self.axes)).ravel()
 
     def whiten(self, v: Array) -> Array:
-        return solve_triangular(self.lower, v.reshape(-1, self.axes), lower=True).ravel()
+        return solve(self.lower, v.reshape(-1, self.axes)).ravel()
 
     def precision(self, v: Array) -> Array:
-        return cho_solve((self.lower, True), v.reshape(-1, self.axes)).ravel()
+        return solve_twice(self.lower, v.reshape(-1, self.axes)).ravel()
 
     def pivots(self) -> Array:
         return jnp.repeat(jnp.diagonal(self.lower), self.axes)

@@ -20,20 +20,21 @@ def sample(
     start: Annotated[str | None, Option(help="A number, or numbers with commas.")] = None,
     end: Annotated[str | None, Option(help="The end, for a run over many end points.")] = None,
     steps: Annotated[int | None, Option(min=1, help="Equal time steps.")] = None,
+    points: Annotated[int | None, Option(min=1, help="Landmarks, for a run on shapes.")] = None,
     seed: Annotated[int, Option(min=0, max=2**31 - 1)] = 0,
     correct: Annotated[
         Literal["none", "resample", "chain"],
         Option(help="Turn weighted bridges into plain ones, by resampling or a Metropolis chain."),
     ] = "none",
     out: Annotated[
-        Path | None, Option(help="A new .zarr or .csv. By default it is in DIR/samples.")
+        Path | None, Option(help="A new .zarr, .csv or .tps. By default it is in DIR/samples.")
     ] = None,
 ) -> None:
     """Draw bridges from a trained run."""
     from pipeline.folder import RunFolder
 
     run = RunFolder(folder)
-    run.record()
+    shapes = run.job().shapes is not None
     origin, target = _numbers(start, "--start"), _numbers(end, "--end")
     import jax
 
@@ -43,9 +44,10 @@ def sample(
     taken = len(list(run.path.glob("samples/[!.]*")))
     names = (run.path / "samples" / f"{number}.zarr" for number in range(1, taken + 2))
     out = out or next(name for name in names if not name.exists())
-    export.check(out)
+    export.check(out, shapes)
     with warnings.catch_warnings(record=True) as caught:
-        draw = load(folder).sample(seed, origin, n, times=steps, end=target)
+        bridge = load(folder, points=points)
+        draw = bridge.sample(seed, origin, n, times=steps, end=target)
     for warning in caught:
         warn(str(warning.message))
     if draw.log_weights.any():
@@ -56,7 +58,7 @@ def sample(
     elif correct == "chain":
         draw, acceptance = draw.chain(key)
         console.print(f"acceptance {acceptance:.3f}")
-    export.write(out, draw)
+    export.write(out, draw._replace(paths=bridge.landmarks(draw)) if shapes else draw)
     console.print(f"Bridges: {out}")
 
 

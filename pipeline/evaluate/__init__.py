@@ -7,8 +7,11 @@ import numpy as np
 
 from pipeline import advice, files
 from pipeline.evaluate import measures, plots
+from pipeline.evaluate.shape_plots import ShapePlots
 from pipeline.folder import RunFolder
 from pipeline.job.problem import precision
+from pipeline.job.schema import settled
+from pipeline.job.shapes import read_pair, with_points
 from pipeline.learned import Learned
 from pipeline.store import BadShard, Store
 from sdes.bridges.sample import Draw
@@ -20,12 +23,15 @@ def evaluate(folder: RunFolder) -> None:
     learned = Learned(folder)
     # Compiling is most of the work, and takes one core at a time.
     with ThreadPoolExecutor(2) as threads, precision(learned.job):
-        density = threads.submit(measures.density, learned)
-        draw = measures.bridges(learned)
+        drawing = threads.submit(measures.bridges, learned)
+        density = threads.submit(measures.density, learned, drawing.result)
+        draw = drawing.result()
         comparison = threads.submit(measures.compare, learned, draw)
         warnings = list(advice.on_draw(learned.problem, learned.frame, draw))
         metrics = measures.weights(learned, draw) | _inspect_store(folder, draw, warnings)
         plots.paths(folder.plots / "paths.png", draw)
+        if learned.job.shapes:
+            metrics |= _inspect_shapes(folder, learned, draw, warnings)
         metrics |= density.result()
         try:
             if found := comparison.result():
@@ -40,6 +46,21 @@ def evaluate(folder: RunFolder) -> None:
     finite = {key: metrics[key] for key in sorted(metrics) if key not in broken}
     files.write_json(folder.metrics_file, finite)
     folder.update(warnings=warnings)
+
+
+def _inspect_shapes(
+    folder: RunFolder, learned: Learned, draw: Draw, warnings: list[str]
+) -> dict[str, float]:
+    job, metrics = learned.job, {}
+    warnings.extend(settled(read_pair(job))[1])
+    if points := job.evaluate.points:
+        learned = Learned(folder, with_points(job, points))
+        draw = measures.bridges(learned)
+        metrics = {f"{k}_at_{points}": v for k, v in measures.weights(learned, draw).items()}
+    (pair, paths), shapes = learned.shapes(draw), settled(learned.job.shapes)
+    outlined = bool(len(pair.curves) > 1 or shapes.curves or shapes.points or shapes.closed)
+    ShapePlots(pair, draw.times, paths, outlined).save_all(folder.plots)
+    return metrics
 
 
 def _inspect_store(folder: RunFolder, draw: Draw, warnings: list[str]) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """The measures: by importance weights, and against a true bridge where one can be had."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -50,15 +51,20 @@ def weights(learned: Learned, draw: Draw) -> dict[str, float]:
     end = np.asarray(draw.paths[0, -1]) if learned.problem.end.is_input else None
     for suffix, frame in _frames(learned).items():
         again = suffix or end is not None
-        metrics[f"ess{suffix}"] = (bridges(learned, frame, end=end) if again else draw).ess
+        own = bridges(learned, frame, end=end) if again else draw
+        metrics[f"ess{suffix}"] = own.ess
+        if own.lost < len(own.paths) / 4:  # This still tells scores apart where ess is near 1/n.
+            low, high = np.quantile(own.log_weights, [0.25, 0.75], method="higher")
+            metrics[f"log_weight_iqr{suffix}"] = float(high - low)
     return metrics
 
 
-def density(learned: Learned) -> dict[str, float]:
+def density(learned: Learned, draw: Callable[[], Draw]) -> dict[str, float]:
     with precision(learned.job):
         if learned.problem.is_degenerate or learned.problem.end.is_input:
             return {}
-        value, error = bridges(learned, refine=learned.job.evaluate.refine).log_density
+        refine = settled(learned.job.evaluate.refine)
+        value, error = (draw() if refine == 1 else bridges(learned, refine=refine)).log_density
     return {"log_density": value, "log_density_se": error}
 
 

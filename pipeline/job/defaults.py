@@ -8,6 +8,7 @@ import numpy as np
 from pipeline.errors import InputError
 from pipeline.job.read import assign, flatten
 from pipeline.job.schema import Job
+from sdes.flow import ShapeSDE
 from sdes.problem import Problem
 
 SHARD_BYTES = 96 * 2**20
@@ -27,7 +28,14 @@ def with_defaults(job: Job, problem: Problem) -> Job:
     fits = max(SHARD_BYTES // path_bytes(job, dim), 16)
     chosen = _paper(job, fits) if job.whole_paths else _weighted(job, problem, fits)
     chosen |= {f"{section}.seed": job.seed for section in ("data", "train", "evaluate")}
-    chosen["evaluate.samples"] = min(max(2**15 // dim, 512), 4096)
+    chosen |= {"evaluate.samples": min(max(2**15 // dim, 512), 4096), "evaluate.refine": 4}
+    chosen["network.kind"] = "mlp"
+    if isinstance(problem.sde, ShapeSDE):
+        chosen |= _flow(job, problem.sde, fits)
+        if job.data.tilt == "auto":  # A Gaussian along each axis cannot follow a shape.
+            chosen["data.tilt"] = given["data.tilt"] = "none"
+    elif job.network.kind not in (None, "mlp"):
+        raise InputError(f"network.kind: {job.network.kind} is for the kunita model. Use mlp.")
     keys = chosen | given
     shard = keys["data.shard_paths"]
     keys["data.paths"] = shard * max(math.ceil(keys["data.paths"] / shard), 2)
@@ -55,6 +63,31 @@ def _weighted(job: Job, problem: Problem, fits: int) -> dict[str, Any]:
         "train.batch": 1024,
         "train.learning_rate": 3e-3,
         "train.steps_per_dispatch": 50,
+    }
+
+
+def _flow(job: Job, sde: ShapeSDE, fits: int) -> dict[str, Any]:
+    """The kernel is written into the job, so that it stays when the landmarks are resampled."""
+    kind = job.network.kind or ("operator" if job.whole_paths else "pairs")
+    if kind == "mlp" or (job.whole_paths and kind != "operator"):
+        raise InputError(f"network.kind: method {job.method} cannot use {kind} on a Kunita flow.")
+    chosen: dict[str, Any] = {
+        "network.kind": kind,
+        "network.width": 32 if kind == "pairs" else 16,
+        "network.depth": 2 if kind == "pairs" else 3,
+        "evaluate.refine": 1,
+    }
+    if job.sde.name:
+        chosen |= {"sde.width": sde.kernel.width, "sde.amplitude": sde.kernel.amplitude}
+    if job.whole_paths:
+        return chosen
+    return chosen | {
+        "data.shard_paths": min(2 ** int(math.log2(fits)), 256),
+        "data.paths": 4096,
+        "data.substeps": 1,
+        "train.steps": 1000,
+        "train.batch": min(max(4096 // len(sde.base), 16), 1024),
+        "train.steps_per_dispatch": 20,
     }
 
 

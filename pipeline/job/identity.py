@@ -8,7 +8,7 @@ Identity = dict[str, Any]
 
 GROWS = ("data.paths", "train.steps")
 _HARMLESS = ("resources.", "tracking.", "evaluate.", "data.store", "train.checkpoint_seconds")
-_OF_STORE = ("sde.", "horizon", "steps", "start", "end.", "dtype", "data.", "method")
+_OF_STORE = ("sde.", "horizon", "steps", "start", "end.", "shapes.", "dtype", "data.", "method")
 
 
 def is_harmless(key: str) -> bool:

@@ -52,6 +52,8 @@ class Factory:
         }
         takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
         for key, value in given.items():
+            if self.file is None and key in ("shapes", "horizon"):
+                raise InputError(f"sde.{key}: belongs at the top of the job, not under sde.")
             if key not in named and not takes_any:
                 known = suggestion(key, named) if named else "It takes none."
                 raise InputError(f"sde.{key}: the model has no such argument. {known}")
@@ -60,6 +62,9 @@ class Factory:
             return given
         defaults = {k: p.default for k, p in named.items() if p.default not in (p.empty, None)}
         return defaults | given
+
+    def takes(self, name: str) -> bool:
+        return name in inspect.signature(self.function).parameters
 
     def build(self, arguments: dict[str, Any]) -> SDE:
         with self._blamed("building the model failed"), self._at_home():
@@ -194,7 +199,10 @@ def _check_argument(key: str, value: Any, annotation: Any) -> None:
         json.dumps(value, allow_nan=False)
     except (TypeError, ValueError):
         raise InputError(f"sde.{key}: must be finite numbers or text, not {value!r:.80}.") from None
-    kinds = set(getattr(annotation, "__args__", [annotation])) - {type(None)}
+    kinds = set(getattr(annotation, "__args__", [annotation]))
+    if value is None and type(None) in kinds:
+        return
+    kinds.discard(type(None))
     names = {int: "a whole number", float: "a number", bool: "true or false"}
     if len(kinds) == 1 and (kind := kinds.pop()) in names:
         fits = type(value) is kind or (kind is float and type(value) is int)

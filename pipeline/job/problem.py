@@ -11,8 +11,10 @@ from pipeline.errors import InputError
 from pipeline.job import schema
 from pipeline.job.model import Factory
 from pipeline.job.schema import Job, settled
+from pipeline.job.shapes import read_pair
 from pipeline.points import read_points
 from sdes import ends
+from sdes.flow import ShapeSDE
 from sdes.problem import Problem
 
 
@@ -22,9 +24,28 @@ def precision(job: Job) -> AbstractContextManager[Any]:
 
 
 def build_problem(job: Job, factory: Factory | None = None) -> Problem:
-    sde = (factory or Factory(job.sde)).build(job.sde.arguments)
+    factory = factory or Factory(job.sde)
+    if isinstance(job.start, schema.Specimen):
+        return _between_shapes(job, factory)
+    if factory.takes("shapes") and job.sde.name:
+        raise InputError(f"start: {job.sde.name} needs specimens, as {{file: a.tps, specimen: 0}}.")
+    sde = factory.build(job.sde.arguments)
     start = vector(job.start, sde.dim, "start")
     return Problem(sde, job.horizon, job.steps, start, _end(job.end, sde.dim))
+
+
+def _between_shapes(job: Job, factory: Factory) -> Problem:
+    """A model that has arguments named `shapes` and `horizon` is given the job's."""
+    pair = settled(read_pair(job))[0]
+    shapes = np.stack([pair.start, pair.end])
+    offered = {"shapes": shapes, "horizon": job.horizon}
+    sde = factory.build(job.sde.arguments | {k: v for k, v in offered.items() if factory.takes(k)})
+    if sde.dim != pair.start.size:
+        raise InputError(
+            f"sde: has {sde.dim} dimensions, but the specimens have {pair.start.size} coordinates."
+        )
+    start, end = (shapes - (sde.base if isinstance(sde, ShapeSDE) else 0)).reshape(2, -1)
+    return Problem(sde, job.horizon, job.steps, start, ends.End(ends.Point(end)))
 
 
 def vector(value: float | list[float], dim: int, key: str) -> ends.Vector:

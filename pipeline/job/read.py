@@ -20,6 +20,8 @@ M = TypeVar("M", bound=BaseModel)
 
 FILE_KEYS = (
     "sde.factory",
+    "start.file",
+    "end.file",
     "end.distributed_as.samples.file",
     "end.weighted_by.samples.file",
 )

@@ -15,6 +15,9 @@ from pipeline.job.model import Factory
 from pipeline.job.problem import build_problem, precision
 from pipeline.job.read import FILE_KEYS, assign, flatten
 from pipeline.job.schema import Job, Model, settled
+from pipeline.job.shapes import with_points
+from sdes.ends import Point
+from sdes.flow import ShapeSDE
 from sdes.problem import Problem
 
 
@@ -41,8 +44,11 @@ def resolve(job: Job) -> Resolved:
         factory.check(problem.sde)
         job = with_defaults(job, problem)
         _check_ends(job, problem)
+        if job.evaluate.points:
+            finer = with_points(job, job.evaluate.points)
+            _check_ends(finer, build_problem(finer, factory))
     tree, inputs = job.model_dump(exclude_none=True), dict[str, bytes]()
-    tree["sde"] |= arguments
+    tree["sde"] |= job.sde.arguments
     keys = flatten(tree)
     for key in keys.keys() & FILE_KEYS:
         if key == "sde.factory":
@@ -68,8 +74,8 @@ def _check_ends(job: Job, problem: Problem) -> None:
         return sde.contains(x) & jnp.isfinite(total)
 
     points = {"start": (0.0, problem.start)}
-    if job.end.point is not None:
-        points["end.point"] = (job.horizon, problem.end.law.value)  # type: ignore[attr-defined]
+    if isinstance(problem.end.law, Point):
+        points["end"] = (job.horizon, problem.end.law.value)
     check = jax.jit(valid)
     for key, (t, x) in points.items():
         if not check(t, x):
@@ -77,6 +83,11 @@ def _check_ends(job: Job, problem: Problem) -> None:
                 f"{key}: lies outside the model's domain, is too large for {job.dtype}, or the "
                 f"drift or diffusion is not finite there at t = {t:g}."
             )
+    if isinstance(sde, ShapeSDE) and problem.is_degenerate:
+        raise InputError(
+            "sde.nugget: the landmarks are too close for this width, so their covariance is "
+            "singular. Raise the nugget, or lower sde.width or shapes.points."
+        )
     if job.whole_paths and problem.is_degenerate:
         raise InputError(
             f"method: {job.method} inverts σσᵀ, which is singular for this noise. Use weighted."

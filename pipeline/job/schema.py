@@ -9,6 +9,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    StrictInt,
     model_validator,
 )
 
@@ -89,6 +90,40 @@ class Model(Section):
         return dict(self.model_extra or {})
 
 
+class Specimen(Section):
+    file: str
+    """A landmark file."""
+    specimen: StrictInt | str = 0
+    """A specimen's name, or its index from 0."""
+
+
+def _start(value: Any) -> Any:
+    return Specimen.model_validate(value) if isinstance(value, dict | Specimen) else _vector(value)
+
+
+class Shapes(Section):
+    """How landmark files are read and prepared, for a job whose start and end are specimens."""
+
+    align: bool = False
+    """Procrustes alignment: work where both shapes are centred, of RMS radius 1, and face alike."""
+    points: Count | list[Count] | None = None
+    """Resample the outlines to this many points in all, or for each curve."""
+    curves: list[Count] | None = None
+    """The point counts of the consecutive curves. By default as the file says."""
+    closed: bool | list[bool] = False
+    """Whether the curves are loops, for all or for each."""
+    dim: Literal[2, 3] | None = None
+    """Settles a file that could be 2-D or 3-D."""
+    decimal: Literal[".", ","] | None = None
+    """Settles a file whose decimal mark is unclear."""
+    missing: list[float] | None = None
+    """The values that mark a missing point."""
+    scale: bool = True
+    """Whether a TPS file's SCALE is applied."""
+    encoding: str = "cp1252"
+    """The code page of a file that is not Unicode."""
+
+
 class Range(Section):
     low: Vector
     """The lower corner of a box, in which end points are uniform."""
@@ -130,6 +165,10 @@ class End(Section):
 
     point: Vector | None = None
     """Bridges end on this point."""
+    file: str | None = None
+    """Bridges end on a specimen of this landmark file."""
+    specimen: StrictInt | str | None = None
+    """Its name, or its index from 0."""
     range: Range | None = None
     """One score s(t, x; y) for every end point y in a box."""
     distributed_as: Law | None = None
@@ -139,7 +178,7 @@ class End(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        return self._one_of("point", "range", "distributed_as", "weighted_by")
+        return self._one_of("point", "file", "range", "distributed_as", "weighted_by")
 
 
 class Data(Section):
@@ -162,12 +201,14 @@ class Data(Section):
 class Network(Section):
     """The network."""
 
+    kind: Literal["mlp", "operator", "pairs"] | None = None
+    """`mlp`; or for a Kunita flow `pairs` (the default there) or the paper's Fourier `operator`."""
     width: Annotated[Count, Field(le=8192)] | None = None
     """Units in a layer."""
     depth: Annotated[Count, Field(le=64)] | None = None
     """Hidden layers."""
     guide: bool = True
-    """Whether the Gaussian start is blended with the plain guide (y − x)/τ."""
+    """Whether the start is blended with closed-form guides, such as (y − x)/τ."""
 
 
 class Train(Section):
@@ -192,8 +233,10 @@ class Evaluate(Section):
 
     samples: Annotated[Count, Field(ge=16, le=10**6)] | None = None
     """Bridges drawn for each measure."""
-    refine: Annotated[Count, Field(le=100)] = 4
-    """`log_density` is estimated on a grid this many times finer than the job's."""
+    refine: Annotated[Count, Field(le=100)] | None = None
+    """`log_density` is estimated on a grid this many times finer: 4, or 1 for a Kunita flow."""
+    points: Count | None = None
+    """For shapes, another number of landmarks at which to report `ess` and draw the pictures."""
     seed: Seed | None = None
     """By default `seed`."""
 
@@ -230,8 +273,8 @@ class Job(Section):
     """The end time T."""
     steps: Annotated[Count, Field(ge=2, le=100_000)] = 100
     """Equal steps of the time grid."""
-    start: Vector
-    """Where the evaluated bridges start. A number fills every coordinate."""
+    start: Annotated[float | list[float] | Specimen, BeforeValidator(_start)]
+    """Where the evaluated bridges start: a number for every coordinate, a list, or a specimen."""
     end: End
     seed: Seed = 1
     """The seed of everything."""
@@ -239,12 +282,24 @@ class Job(Section):
     """`paper` is the published algorithm and network as they stand."""
     dtype: Literal["float32", "float64"] = "float32"
     """The precision of paths, training and sampling."""
+    shapes: Shapes | None = None
     data: Data = Data()
     network: Network = Network()
     train: Train = Train()
     evaluate: Evaluate = Evaluate()
     resources: Resources = Resources()
     tracking: Tracking = Tracking()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        landmarks = isinstance(self.start, Specimen)
+        if landmarks != (self.end.file is not None):
+            raise ValueError("start and end must both name a landmark file, or neither")
+        if not landmarks and (self.shapes or self.evaluate.points or self.end.specimen is not None):
+            raise ValueError("shapes, end.specimen and evaluate.points need a landmark file")
+        if landmarks and self.shapes is None:
+            self.shapes = Shapes()
+        return self
 
     @property
     def shards(self) -> int:

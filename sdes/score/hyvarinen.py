@@ -19,7 +19,6 @@ from sdes.problem import Problem
 from sdes.sde import SDE
 
 Terms = Callable[[Array, Array, Array, Array], tuple[Array, Array]]  # (t, x, y, signs) → terms
-KNOTS = 24
 
 
 def terms(
@@ -38,14 +37,15 @@ def terms(
     return jnp.sum(r * pushed), jnp.sum(base * pushed + slope / probe)
 
 
-def best_share(problem: Problem, terms: Terms, clouds: Iterable[Cloud]) -> Array:
+def best_share(problem: Problem, terms: Terms, clouds: Iterable[Cloud], count: int) -> Array:
     """How much of a correction the clouds support at each grid time, from 0 to 1.
 
     The objective of λr is Aλ² + 2Bλ, least at −B/A. That is shrunk by its own standard error, so
-    that a correction which is only noise gets a share near zero.
+    that a correction which is only noise gets a share near zero. It is measured at `count`
+    times, closer together near the end, and interpolated.
     """
     last = problem.steps - 1
-    knots = np.unique(np.round(last * (1 - np.linspace(0, 1, KNOTS) ** 2)).astype(int))
+    knots = np.unique(np.round(last * (1 - np.linspace(0, 1, count) ** 2)).astype(int))
 
     @jax.jit
     def measure(cloud: Cloud, key: Array) -> Array:

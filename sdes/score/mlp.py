@@ -24,8 +24,9 @@ class MLP(nnx.Module):
         self.last = nnx.Linear(width, outputs, kernel_init=zeros, rngs=rngs)
 
     def __call__(self, remaining: Array, features: Array) -> Array:
-        time = clock(remaining)
-        h = nnx.silu(self.first(jnp.concatenate([features, time])))
+        time = clock(remaining).reshape(*(1,) * (features.ndim - 1), -1)
+        clocks = jnp.broadcast_to(time, (*features.shape[:-1], CLOCK_SIZE))
+        h = nnx.silu(self.first(jnp.concatenate([features, clocks], axis=-1)))
         for layer in self.hidden:
             h = h + nnx.silu(layer(h))
         return self.last(h * (1 + self.gate(time)))

@@ -40,21 +40,13 @@ class PaperNetwork(nnx.Module):
         return self.decoder(jnp.concatenate([self.state(x), self.time(embedded)]))
 
 
-class Paper(Method):
+class Regression(Method):
     """Regression on g = Σ⁻¹(x′ − x − f dt)/dt along unweighted Euler paths, in the norm of Σ."""
 
     averages = False
 
-    def __init__(self, problem: Problem, width: int, depth: int) -> None:
-        dim = problem.sde.dim
-        inputs = dim * (2 if problem.end.is_input else 1)
-        super().__init__(problem, partial(PaperNetwork, inputs, dim, width, depth))
-
     def optimiser(self, rate: float, steps: int) -> optax.GradientTransformation:
         return optax.adam(rate)
-
-    def score(self, params: Params, frame: Frame, t: Array, x: Array, y: Array) -> Array:
-        return self.network(params)(t, jnp.concatenate([x, y]) if self.problem.end.is_input else x)
 
     def loss(self, params: Params, frame: Frame, batch: Batch, key: Array) -> Array:
         sde, dt = self.problem.sde, self.problem.dt
@@ -67,3 +59,13 @@ class Paper(Method):
 
         errors = jax.vmap(error)(batch.t, batch.x, batch.y, batch.later)
         return jnp.sum(batch.weight * errors) * self.problem.horizon
+
+
+class Paper(Regression):
+    def __init__(self, problem: Problem, width: int, depth: int) -> None:
+        dim = problem.sde.dim
+        inputs = dim * (2 if problem.end.is_input else 1)
+        super().__init__(problem, partial(PaperNetwork, inputs, dim, width, depth))
+
+    def score(self, params: Params, frame: Frame, t: Array, x: Array, y: Array) -> Array:
+        return self.network(params)(t, jnp.concatenate([x, y]) if self.problem.end.is_input else x)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from sdes.bridges.sample import plain_guide
+from sdes.bridges.sample import Score, plain_guide
 from sdes.problem import Problem
 from sdes.score import gaussian, hyvarinen
 from sdes.score.method import Batch, Clouds, Frame, Method, Params
@@ -26,6 +26,7 @@ class Corrected(Method):
     """
 
     averages = True
+    knots = 24
 
     @abstractmethod
     def start(self, frame: Frame, t: Array, x: Array, y: Array) -> Array: ...
@@ -47,12 +48,13 @@ class Corrected(Method):
 
     def loss(self, params: Params, frame: Frame, batch: Batch, key: Array) -> Array:
         signs = jax.random.rademacher(key, batch.x.shape, batch.x.dtype)
-        a, b = jax.vmap(partial(self._terms, params, frame))(batch.t, batch.x, batch.y, signs)
+        terms = partial(self._terms, frame, partial(self.correction, params, frame))
+        a, b = jax.vmap(terms)(batch.t, batch.x, batch.y, signs)
         return jnp.sum(batch.weight * (a + 2 * b)) * self.problem.horizon / 2
 
     def finish(self, params: Params, frame: Frame, held_out: Clouds) -> Frame:
-        terms = partial(self._terms, params, frame)
-        return {**frame, "trust": hyvarinen.best_share(self.problem, terms, held_out())}
+        correction = partial(self.correction, params, frame)
+        return {**frame, "trust": self.best_share(frame, correction, held_out)}
 
     def baselines(self, frame: Frame) -> dict[str, Frame]:
         return {"start": {**frame, "trust": self._none()}}
@@ -66,18 +68,23 @@ class Corrected(Method):
     def _none(self) -> Array:
         return jax.device_put(0 * self.problem.grid)
 
+    def best_share(self, frame: Frame, direction: Score, held_out: Clouds) -> Array:
+        """How far the start should move in `direction`, at each grid time."""
+        terms = partial(self._terms, frame, direction)
+        return hyvarinen.best_share(self.problem, terms, held_out(), self.knots)
+
+    @staticmethod
+    def tilted(frame: Frame, tilt: Tilt | None) -> Frame:
+        return frame | (
+            {"tilt_centre": tilt.centre, "tilt_precision": tilt.precision} if tilt else {}
+        )
+
     def _terms(
-        self, params: Params, frame: Frame, t: Array, x: Array, y: Array, signs: Array
+        self, frame: Frame, direction: Score, t: Array, x: Array, y: Array, signs: Array
     ) -> tuple[Array, Array]:
         base = self.start(frame, t, x, y) + self.untilt(frame, t, x)
-        return hyvarinen.terms(
-            self.problem.sde,
-            t,
-            x,
-            base,
-            lambda x: self.correction(params, frame, t, x, y),
-            signs * self.spread(frame, t),
-        )
+        probe = signs * self.spread(frame, t)
+        return hyvarinen.terms(self.problem.sde, t, x, base, lambda x: direction(t, x, y), probe)
 
 
 class Weighted(Corrected):
@@ -92,24 +99,13 @@ class Weighted(Corrected):
         self._guided = guide and pinned and not problem.is_degenerate
 
     def prepare(self, training: Clouds, held_out: Clouds, tilt: Tilt | None) -> Frame:
-        frame = gaussian.fit(self.problem, training())
-        if tilt is not None:
-            frame |= {"tilt_centre": tilt.centre, "tilt_precision": tilt.precision}
+        frame = self.tilted(gaussian.fit(self.problem, training()), tilt)
         if not self._guided:
             return frame
-
-        def terms(t: Array, x: Array, y: Array, signs: Array) -> tuple[Array, Array]:
-            base = self.start(frame, t, x, y) + self.untilt(frame, t, x)
-            return hyvarinen.terms(
-                self.problem.sde,
-                t,
-                x,
-                base,
-                lambda x: self._toward_guide(frame, t, x, y),
-                signs * self.spread(frame, t),
-            )
-
-        return {**frame, "blend": hyvarinen.best_share(self.problem, terms, held_out())}
+        return {
+            **frame,
+            "blend": self.best_share(frame, partial(self._toward_guide, frame), held_out),
+        }
 
     def baselines(self, frame: Frame) -> dict[str, Frame]:
         untrained = super().baselines(frame)["start"]

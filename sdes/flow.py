@@ -1,0 +1,121 @@
+"""The noise of a Kunita flow: landmarks that are all carried by one random field.
+
+Landmark i moves by Σ_z k(xᵢ, z) dW_z over the nodes z of a grid. The Gaussian kernel k is a product
+over the grid's axes, so every sum here is a contraction of small per-axis tables, which `einsum`
+takes in the cheaper order: through the grid, or through the pairs of landmarks.
+"""
+
+import math
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sdes.ends import Vector
+from sdes.noise import Noise, Root, Triangular
+from sdes.sde import SDE
+from sdes.triangular import cholesky
+
+_AXES = "pqr"
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """k(x, z) ∝ exp(−‖x − z‖² / 2 width²) on a grid, plus independent noise of SD `nugget`.
+
+    Scaled by the grid's cells so that a coordinate's variance is amplitude² per unit time.
+    """
+
+    axes: tuple[Vector, ...]
+    width: float
+    amplitude: float
+    nugget: float = 0.0
+
+    def tables(self, points: Array) -> tuple[list[Array], list[Array]]:
+        """For each axis, k's factor and its logarithmic slope, both (landmarks, nodes)."""
+        factors, slopes = [], []
+        for x, nodes in zip(points.T, self.axes, strict=True):
+            gap = (jnp.asarray(nodes)[None] - x[:, None]) / self.width
+            cell = (nodes[1] - nodes[0]) / (math.sqrt(math.pi) * self.width)
+            scale = self.amplitude ** (1 / len(self.axes)) * math.sqrt(cell)
+            # Far tails are cut off, since products of denormal numbers are slow.
+            factors.append(jnp.where(gap**2 < 64, scale * jnp.exp(-(gap**2) / 2), 0))
+            slopes.append(gap / self.width)
+        return factors, slopes
+
+    def adjoint(self, points: Array) -> tuple[Array, Array]:
+        """α and c, with g = Σⱼ ∇k(xⱼ, ·) and sums over the grid implied:
+
+        αᵢ = kᵢ (g + ∇kᵢ),   c = ½ ‖g‖² + Σᵢ (½ ‖∇kᵢ‖² + kᵢ Δkᵢ).
+        """
+        factors, slopes = self.tables(points)
+        sums = [jnp.sum(k**2, axis=1) for k in factors]
+        alphas, c = [], jnp.zeros(())
+        for a, (k, slope) in enumerate(zip(factors, slopes, strict=True)):
+            derived = [*factors[:a], k * slope, *factors[a + 1 :]]
+            others = math.prod([*sums[:a], *sums[a + 1 :]])
+            own = jnp.sum(k**2 * slope, axis=1) * others
+            alphas.append(_contract(factors, derived, "i") + own)
+            curvature = jnp.sum(k**2 * (1.5 * slope**2 - self.width**-2), axis=1) * others
+            c += _contract(derived, derived, "") / 2 + jnp.sum(curvature)
+        return jnp.stack(alphas, axis=1).ravel(), c
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ShapeSDE(SDE):
+    """An SDE whose noise is a flow. Its state, added to `base` (n, D), gives the positions."""
+
+    kernel: Kernel
+    base: Vector
+
+    def points(self, x: Array) -> Array:
+        return x.reshape(self.base.shape) + self.base
+
+
+class Flow(Noise):
+    """σ for landmarks at `points` (n, D). It acts alike on each of the D axes."""
+
+    def __init__(self, kernel: Kernel, points: Array) -> None:
+        self.kernel, (self.n, self.dim) = kernel, points.shape
+        self.factors = kernel.tables(points)[0]
+        self._field = (*map(len, kernel.axes), self.dim)
+        # A few landmarks on a large grid are moved more cheaply by a factor of their covariance.
+        self._by_root = kernel.nugget > 0 and self.n**3 < 50 * math.prod(self._field)
+
+    @property
+    def size(self) -> int:
+        own = self.n * self.dim * (self.kernel.nugget > 0)
+        return own if self._by_root else own + math.prod(self._field)
+
+    def apply(self, z: Array) -> Array:
+        if self._by_root:
+            return self.root().apply(z)
+        field, own = jnp.split(z, [math.prod(self._field)])
+        axes = _AXES[: self.dim]
+        formula = f"{','.join(f'i{a}' for a in axes)},d{axes}->id"
+        moves = jnp.einsum(formula, *self.factors, field.reshape(np.roll(self._field, 1))).ravel()
+        return moves + self.kernel.nugget * own if len(own) else moves
+
+    def covariance(self, v: Array) -> Array:
+        moves = _contract(self.factors, self.factors, "id", v.reshape(self.n, self.dim))
+        return moves.ravel() + self.kernel.nugget**2 * v
+
+    def variances(self) -> Array:
+        own = math.prod(jnp.sum(k**2, axis=1) for k in self.factors) + self.kernel.nugget**2
+        return jnp.repeat(own, self.dim)
+
+    def matrix(self) -> Array:
+        """The n × n covariance between landmarks along any one axis."""
+        shared = math.prod(k @ k.T for k in self.factors)
+        return shared + self.kernel.nugget**2 * jnp.eye(self.n)
+
+    def root(self) -> Root:
+        return Triangular(cholesky(self.matrix()), self.dim)
+
+
+def _contract(left: list[Array], right: list[Array], out: str, *vectors: Array) -> Array:
+    """Σ_z leftᵢ(z) rightⱼ(z) vectorⱼ, summed over every index that is not in `out`."""
+    terms = [f"{point}{axis}" for point in "ij" for axis in _AXES[: len(left)]]
+    formula = f"{','.join(terms + ['jd'] * len(vectors))}->{out}"
+    return jnp.einsum(formula, *left, *right, *vectors, optimize="optimal")

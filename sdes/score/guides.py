@@ -1,0 +1,56 @@
+"""Closed-form guides for a Kunita flow, which know that landmarks move together.
+
+For short times, log p ≈ −dist(x, y)²/2τ in the metric Σ⁻¹, plus a term from its volume. Both
+guides are right to first order in y − x beyond the plain guide's Σ⁻¹(y − x)/τ, and differ in how
+they fail further out. They use the grid's limit, C = a² exp(−‖xᵢ − xⱼ‖²/4w²).
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from sdes.flow import Kernel
+from sdes.triangular import cholesky, solve_twice
+
+
+def averaged(kernel: Kernel, tau: Array, x: Array, y: Array) -> Array:
+    """The score of a Gaussian whose covariance is averaged along the straight line to y.
+
+    It stays bounded when landmarks nearly meet, so it suits sparse ones that move far.
+    """
+    shares, weights = (0, 1 / 2, 1), (1 / 6, 2 / 3, 1 / 6)  # Simpson's rule
+    along = [_covariance(kernel, x + share * (y - x)) for share in shares]
+    inverse = _inverse(sum(w * c for w, (c, _) in zip(weights, along, strict=True)))
+    slope = sum(w * (1 - u) * s for u, w, (_, s) in zip(shares, weights, along, strict=True))
+    momentum = inverse @ (y - x)
+    bend = _pulled(momentum @ momentum.T / tau - x.shape[1] * inverse, slope)
+    return momentum / tau + bend - inverse @ jnp.sum(slope, axis=2).T
+
+
+def geodesic(kernel: Kernel, tau: Array, x: Array, y: Array) -> Array:
+    """The score that sets off along the geodesic to y, to second order.
+
+    It keeps the fine structure of a nearly singular Σ, so it suits dense outlines.
+    """
+    (covariance, slope), gap = _covariance(kernel, x), y - x
+    inverse = _inverse(covariance)
+    momentum = inverse @ gap
+    change = jnp.sum(slope * (gap.T[:, :, None] - gap.T[:, None]), axis=0)
+    bend = _pulled(momentum @ momentum.T / tau - x.shape[1] * inverse, slope)
+    return momentum / tau + (bend - inverse @ (change @ momentum / tau + slope.sum(axis=2).T)) / 2
+
+
+def _covariance(kernel: Kernel, x: Array) -> tuple[Array, Array]:
+    """C (n, n), and the derivative of Cᵢⱼ in xᵢ (D, n, n)."""
+    gaps = (x.T[:, :, None] - x.T[:, None]) / (2 * kernel.width)
+    shared = kernel.amplitude**2 * jnp.exp(-jnp.minimum(jnp.sum(gaps**2, axis=0), 30))
+    return shared + kernel.nugget**2 * jnp.eye(len(x)), -shared[None] * gaps / kernel.width
+
+
+def _inverse(matrix: Array | float) -> Array:
+    lower = cholesky(matrix)
+    return solve_twice(lower, jnp.eye(len(lower)))
+
+
+def _pulled(weights: Array, slope: Array | float) -> Array:
+    """½ ∇ Σᵢⱼ weightsᵢⱼ Cᵢⱼ, for symmetric weights."""
+    return jnp.sum(weights[None] * slope, axis=2).T

@@ -1,0 +1,101 @@
+"""The methods for a Kunita flow. Nothing that they learn depends on the number of landmarks."""
+
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sdes.bridges.sample import plain_guide
+from sdes.ends import Point
+from sdes.flow import ShapeSDE
+from sdes.problem import Problem
+from sdes.score import guides, pairs
+from sdes.score.method import Clouds, Frame, Params
+from sdes.score.operator import Operator
+from sdes.score.paper import Regression
+from sdes.score.weighted import Corrected
+from sdes.tilt import Tilt
+
+GUIDES = {"averaged": guides.averaged, "geodesic": guides.geodesic}
+LEAST_SHARE = 0.15  # A guide that would be used less than this is not worth its cost.
+
+
+class Shapes(Corrected):
+    """The start is the plain guide, moved toward each of `GUIDES` as far as the data agree."""
+
+    knots = 10
+
+    def __init__(
+        self, problem: Problem, kind: str, width: int, depth: int, guide: bool = True
+    ) -> None:
+        self.sde, self._guides = _shape_sde(problem), GUIDES if guide else {}
+        assert isinstance(problem.end.law, Point)
+        ends = np.stack([problem.start, problem.end.law.value]).reshape(2, *self.sde.base.shape)
+        ends = ends + self.sde.base
+        self._near = pairs.neighbours(ends) if kind == "pairs" else None
+        self._centre, self._size = ends.mean(axis=(0, 1)), float(ends.std(axis=1).mean())
+        dim = ends.shape[2]
+        network = partial(pairs.Pairs) if kind == "pairs" else partial(Operator, 3 * dim, dim)
+        super().__init__(problem, partial(network, width, depth))
+
+    def prepare(self, training: Clouds, held_out: Clouds, tilt: Tilt | None) -> Frame:
+        frame = self.tilted({}, tilt)
+        for name in self._guides:
+            share = self.best_share(frame, partial(self._toward, name, frame), held_out)
+            if np.mean(share) >= LEAST_SHARE:
+                frame = {**frame, name: share}
+        return frame
+
+    def baselines(self, frame: Frame) -> dict[str, Frame]:
+        start = super().baselines(frame)["start"]
+        return {"start": start, "guide": {k: v for k, v in start.items() if k not in GUIDES}}
+
+    def start(self, frame: Frame, t: Array, x: Array, y: Array) -> Array:
+        score = plain_guide(self.problem)(t, x, y)
+        for name in (name for name in GUIDES if name in frame):
+            score += self.problem.at(frame[name], t) * self._gap(name, score, t, x, y)
+        return score
+
+    def correction(self, params: Params, frame: Frame, t: Array, x: Array, y: Array) -> Array:
+        kernel, horizon = self.sde.kernel, self.problem.horizon
+        x, y, remaining = self.sde.points(x), self.sde.points(y), 1 - t / horizon
+        spread = kernel.amplitude * horizon**0.5
+        z = (y - x) / (spread * jnp.sqrt(remaining))
+        if self._near is None:
+            places = [(points - self._centre[None]) / self._size for points in (x, y)]
+            output = self.network(params)(remaining, jnp.concatenate([z, *places], axis=1))
+        else:
+            output = self.network(params)(
+                remaining, x / kernel.width, y / kernel.width, z, self._near
+            )
+        return output.ravel() / spread
+
+    def spread(self, frame: Frame, t: Array) -> Array:
+        return jnp.ones(())
+
+    def _toward(self, name: str, frame: Frame, t: Array, x: Array, y: Array) -> Array:
+        return self._gap(name, self.start(frame, t, x, y), t, x, y)
+
+    def _gap(self, name: str, score: Array, t: Array, x: Array, y: Array) -> Array:
+        points = self.sde.points(x), self.sde.points(y)
+        guide = GUIDES[name](self.sde.kernel, self.problem.horizon - t, *points).ravel()
+        return jnp.where(jnp.isfinite(guide), guide - score, 0)
+
+
+class PaperShapes(Regression):
+    """The paper's loss, with the operator on the displacements as the whole score."""
+
+    def __init__(self, problem: Problem, width: int, depth: int) -> None:
+        self.sde = _shape_sde(problem)
+        dim = self.sde.base.shape[1]
+        super().__init__(problem, partial(Operator, dim, dim, width, depth))
+
+    def score(self, params: Params, frame: Frame, t: Array, x: Array, y: Array) -> Array:
+        moved = (x - self.problem.start).reshape(self.sde.base.shape)
+        return self.network(params)(1 - t / self.problem.horizon, moved).ravel()
+
+
+def _shape_sde(problem: Problem) -> ShapeSDE:
+    assert isinstance(problem.sde, ShapeSDE)
+    return problem.sde

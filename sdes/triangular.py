@@ -1,0 +1,47 @@
+"""Cholesky factors and solves that are safe under `vmap` on a CPU.
+
+jaxlib 0.10 splits a batch of LAPACK calls over the threads that also run the program, and waits
+for them. When as many such batches are under way as there are cores, it hangs for good. Here a
+batch of matrices is taken one at a time instead.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+
+def _one_matrix_at_a_time(function: Callable[..., Array]) -> Callable[..., Array]:
+    safe = custom_vmap(function)
+
+    @safe.def_vmap
+    def rule(size: int, batched: Sequence[bool], *arrays: Array) -> tuple[Array, bool]:
+        if not batched[0] or jax.default_backend() != "cpu":
+            return jax.vmap(function, [0 if b else None for b in batched])(*arrays), True
+
+        def one(i: Array) -> Array:
+            return safe(*(a[i] if b else a for a, b in zip(arrays, batched, strict=True)))
+
+        return jax.lax.map(one, jnp.arange(size)), True
+
+    return safe
+
+
+@_one_matrix_at_a_time
+def cholesky(matrix: Array) -> Array:
+    return jnp.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+@_one_matrix_at_a_time
+def solve(lower: Array, values: Array) -> Array:
+    """L⁻¹ values"""
+    return solve_triangular(lower, values, lower=True)
+
+
+@_one_matrix_at_a_time
+def solve_twice(lower: Array, values: Array) -> Array:
+    """(LLᵀ)⁻¹ values"""
+    return cho_solve((lower, True), values)
