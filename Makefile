@@ -23,6 +23,9 @@ install: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/python -m pytest
 
+test-cluster: .venv/installed-dev  ## Needs root, and Debian's slurm-wlm, munge and iproute2.
+	slurm/throwaway $(BIN)/python -m pytest -m cluster tests/cluster
+
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

@@ -111,6 +111,9 @@ def _attempt(folder: RunFolder, training: bool, share: int) -> None:
     from pipeline.generate import Pool
 
     job = folder.job()
+    if not training:  # The shards may be made on a cluster that is too small for the trainers.
+        resources = job.resources.model_copy(update={"trainers": None})
+        job = job.model_copy(update={"resources": resources})
     layout = cluster.layout(job, share)
     with progress() as bars:
         shards = bars.add_task("shards", total=job.shards, note="")

@@ -44,6 +44,7 @@ class Store:
         try:
             attributes: dict[str, Any] = dict(zarr.open_group(location, mode="r").attrs)
         except FileNotFoundError:
+            _check_bucket(location)
             if "://" in location or not any(Path(location).glob("[!z]*")):
                 return False
             attributes = {}
@@ -182,6 +183,19 @@ def writing(location: str) -> Iterator[None]:
         return
     with FileLock(path.with_name(f".{path.name}.lock")):
         yield
+
+
+def _check_bucket(location: str) -> None:
+    if location.startswith("s3://"):
+        import fsspec
+
+        bucket = location.split("/")[2]
+        try:
+            fsspec.filesystem("s3").call_s3("head_bucket", Bucket=bucket)
+        except FileNotFoundError:
+            raise InputError(f"data.store: there is no bucket '{bucket}'.") from None
+        except PermissionError:
+            pass  # Credentials can be for one prefix only.
 
 
 def _chunk_rows(shard_paths: int, row_bytes: int) -> int:

@@ -69,11 +69,13 @@ def status(folder: Folder = Path("runs")) -> None:
         console.print()
 
     runs = find_runs(folder) or [RunFolder(folder)]
-    for sweep in dict.fromkeys(sweep_of(run.path) for run in runs):
-        if sweep and (lines := queues.describe(sweep)):
-            show({"sweep": str(sweep)} | lines)
+    sweeps = sorted({sweep for run in runs if (sweep := sweep_of(run.path))})
+    queued = queues.describe([*sweeps, *(run.path for run in runs)])
+    for sweep in sweeps:
+        if queued[sweep]:
+            show({"sweep": str(sweep)} | queued[sweep])
     for run in runs:
-        show(describe(run) | queues.describe(run.path))
+        show(describe(run) | queued[run.path])
 
 
 @app.command()

@@ -1,8 +1,9 @@
 """A folder's jobs in Slurm's or Ray's queue. Its `submission.json` holds their ids."""
 
+import functools
 import shlex
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -98,8 +99,13 @@ def cancel(root: Path) -> list[str]:
     return ended
 
 
-def describe(path: Path) -> dict[str, str]:
-    """The lines that `bridges status` shows of a folder's jobs."""
+def describe(paths: Sequence[Path]) -> dict[Path, dict[str, str]]:
+    """The lines that `bridges status` shows of each folder's jobs."""
+    ask = functools.cache(slurm.states)  # Once for a whole array.
+    return {path: _describe(path, ask) for path in paths}
+
+
+def _describe(path: Path, ask: Callable[..., dict[str, slurm.State]]) -> dict[str, str]:
     if not (record := _record(path)):
         return {}
     try:
@@ -107,7 +113,7 @@ def describe(path: Path) -> dict[str, str]:
             (id,) = record["jobs"]
             where = {"folder": f"{record['out']}, on the cluster"} if record["out"] else {}
             return {"queue": f"Ray job {id} {ray_jobs.state(record['ray'], id)[0]}"} | where
-        states = slurm.states(record["jobs"])
+        states = ask(tuple(id.partition("_")[0] for id in record["jobs"]))
     except RunError as error:
         return {"queue": f"unknown: {error}"}
     lines = {"queue": "; ".join(f"job {id} {_summary(id, states)}" for id in record["jobs"])}

@@ -41,8 +41,8 @@ def submit(scripts: Sequence[Script]) -> list[str]:
             for state in states(ids[-1:]).values():
                 if state.hopeless:
                     raise InputError(
-                        f"Slurm would never start {script.file}: {state.reason}. "
-                        "Ask for less in the profile, or choose another partition."
+                        f"Slurm would never start {script.file} ({state.reason}): it asks for more "
+                        "time, nodes or other resources than its partition or account allows."
                     )
     except BaseException:
         cancel(ids)

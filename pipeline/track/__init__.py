@@ -60,7 +60,7 @@ def following(folder: Path, uri: str | None) -> Iterator[None]:
         finally:
             try:
                 patience = LOCAL_SECONDS if target.startswith("sqlite") else SERVER_SECONDS
-                cause = follower.communicate(timeout=patience)[0].strip()
+                cause = follower.communicate(timeout=patience)[0].strip() or "interrupted"
             except subprocess.TimeoutExpired:
                 cause = "no answer"
             finally:

@@ -36,7 +36,7 @@ def train(
     logged = max((event["step"] for event in folder.history("train")), default=0)
     if layout.gpu:  # The generators take their GPUs first, or they might never get one.
         pool.wait_for([0] if layout.overlap else range(job.shards), pause)
-    with _processes(folder, layout, pause) as call:
+    with processes(folder, layout, pause) as call:
         pool.wait_for([0, *schedule.warm_up], pause)
         _results(call("begin", saved))
         asked, pending, last_save = saved or 0, deque[list[Any]](), time.monotonic()
@@ -80,7 +80,7 @@ def _results(calls: list[Any]) -> list[Any]:
 
 
 @contextlib.contextmanager
-def _processes(
+def processes(
     folder: RunFolder, layout: Layout, pause: threading.Event
 ) -> Iterator[Callable[..., list[Any]]]:
     """Starts the trainer's processes, and gives a function that calls a method on all of them.

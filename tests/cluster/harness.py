@@ -1,0 +1,156 @@
+"""What the tests of clusters and servers share."""
+
+import contextlib
+import os
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import psutil
+import support
+import zarr
+
+from pipeline import cluster
+from pipeline.folder import RunFolder
+from pipeline.job import syntax
+from pipeline.launch import node
+
+PATIENCE = 600
+
+# Long enough, in shards and in steps, for a test to step in halfway.
+JOB = support.SMALL | {
+    "data": support.SMALL["data"] | {"paths": 64 * 256},
+    "train": support.SMALL["train"] | {"steps": 400},
+}
+ONE_CORE = ["--slurm", "cpu", "slurm.cpus=1", "slurm.memory=3G"]
+
+
+def write_job(path, job=JOB):
+    path.write_text(syntax.dump(job))
+    return path
+
+
+def bridges(*arguments, code=0, **options):
+    """What the command prints, given that it exits with `code`."""
+    done = support.bridges(*arguments, **options)
+    assert done.returncode == code, done.stdout + done.stderr
+    return done.stdout + done.stderr
+
+
+def shell(*command):
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
+
+
+def queue():
+    return shell("squeue", "--noheader", "--format=%i").split()
+
+
+def logs(path):
+    return "".join(file.read_text() for file in sorted(path.glob("slurm/*.log")))
+
+
+def wait_in_job(run, condition):
+    """Waits for something that a Slurm job is to do, and fails at once if the job has failed."""
+
+    def check():
+        assert run.record()["state"] != "failed", logs(run.path)
+        return condition()
+
+    return support.wait_until(check, PATIENCE)
+
+
+def wait_for_empty_queue():
+    support.wait_until(lambda: time.sleep(0.5) or not queue(), 3 * PATIENCE)
+
+
+def wait_for_training(run, trainers):
+    """Waits until so many trainers have started in all, and the last have saved a checkpoint."""
+    wait_in_job(run, lambda: len(run.history("trainer")) >= trainers)
+    before = run.saved_step() or 0
+    wait_in_job(run, lambda: (run.saved_step() or 0) > before)
+    return run.history("trainer")[-1]
+
+
+def wait_for_both_generators(run):
+    """Shards this small could all be made by one generator before the other has started."""
+    first = wait_in_job(run, lambda: run.history("shard"))[0]
+    with held(first):
+        wait_in_job(run, lambda: len({event["pid"] for event in run.history("shard")}) == 2)
+
+
+@contextlib.contextmanager
+def held(worker):
+    """Keeps a generator or a trainer from going on, so that a test can take its time."""
+    process = psutil.Process(worker["pid"])
+    process.suspend()
+    try:
+        yield
+    finally:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process.resume()
+
+
+def processes(job):
+    """The live processes of one Slurm job."""
+    found = psutil.process_iter(["environ", "cmdline", "name"])
+    return [p for p in found if (p.info["environ"] or {}).get("SLURM_JOB_ID") == job]
+
+
+def assert_same_shards(location, reference):
+    made, wanted = (zarr.open_group(at, mode="r") for at in (location, reference / "store.zarr"))
+    for name, array in wanted.arrays():
+        assert made[name][:].tobytes() == array[:].tobytes(), name
+
+
+def assert_undisturbed(run, reference):
+    """The run has the reference's result, and made no shard twice."""
+    assert run.record()["state"] == "finished", logs(run.path)
+    assert_same_shards(run.path / "store.zarr", reference)
+    found, wanted = support.parameters(run.path), support.parameters(reference)
+    np.testing.assert_allclose(found, wanted, atol=1e-4)
+    error = RunFolder(reference).metrics()["score_mse"]
+    np.testing.assert_allclose(run.metrics()["score_mse"], error, rtol=1e-2)
+    made = [event["index"] for event in run.history("shard")]
+    assert len(made) == len(set(made))
+
+
+def answers(host, port):
+    with socket.socket() as probe:
+        return probe.connect_ex((host, port)) == 0
+
+
+@contextlib.contextmanager
+def serving(module, *arguments, host="127.0.0.1", port, **environment):
+    """A Python module as a server. It ends as in a crash."""
+    server = psutil.Popen(
+        [sys.executable, "-m", module, *map(str, arguments), f"--host={host}", f"--port={port}"],
+        env=os.environ | environment,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+    )
+    try:
+        support.wait_until(lambda: server.poll() is not None or answers(host, port), PATIENCE)
+        assert server.poll() is None
+        yield f"http://{host}:{port}"
+    finally:
+        cluster.kill(cluster.family([server]))
+
+
+def mlflow_server(home, host="127.0.0.1", port=None):
+    return serving(
+        *["mlflow", "server", "--workers=1", f"--backend-store-uri=sqlite:///{home}/server.db"],
+        f"--artifacts-destination={home}/artifacts",
+        host=host,
+        port=port or node.free_port(),
+        MLFLOW_SERVER_ENABLE_JOB_EXECUTION="false",
+    )
+
+
+def tracked(uri):
+    """A client, and the runs that it sees."""
+    from mlflow import MlflowClient
+
+    client = MlflowClient(uri)
+    return client, client.search_runs([e.experiment_id for e in client.search_experiments()])
