@@ -6,6 +6,7 @@ import numpy as np
 
 from sdes.bridges.sample import Draw
 from sdes.cloud import Health
+from sdes.flow import ShapeSDE
 from sdes.problem import Problem
 from sdes.score.method import Frame
 
@@ -26,16 +27,16 @@ def on_draw(problem: Problem, frame: Frame, draw: Draw) -> Iterator[str]:
             f"{draw.lost} of {len(draw.paths)} bridges blew up or left the model's domain, and "
             "have no weight. Try a finer time grid."
         )
-    if problem.is_degenerate:
-        yield (
-            "The noise is degenerate (σσᵀ is singular), so these bridges have no importance "
-            "weights: ess and log_density do not exist, and the log weights are all 0."
-        )
-    elif draw.ess < LOW_ESS and np.all(draw.paths[:, 0] == draw.paths[0, 0]):
+    if draw.caveat:
+        if problem.is_degenerate:  # Unlike ends were asked for, and need no warning.
+            yield draw.caveat
+    elif draw.ess < LOW_ESS:
+        mend = "more train.steps and data.paths, or another data.tilt (0.7 or 1.5)"
+        if isinstance(problem.sde, ShapeSDE):
+            mend = "fewer shapes.points, a smaller sde.width or a larger sde.nugget"
         yield (
             f"ess is low ({draw.ess:.3f}): these bridges are far from the true ones, and even "
-            "weighted estimates are noisy. Try more train.steps and data.paths, a finer time "
-            "grid, or a narrower tilt (data.tilt=0.5)."
+            f"weighted estimates are noisy. Try a finer time grid, {mend}."
         )
 
 

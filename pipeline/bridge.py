@@ -88,12 +88,8 @@ class Bridge:
         return draw
 
     def landmarks(self, draw: Draw) -> Vector:
-        """A shape run's bridges in the coordinates of the user's file: (n, times, points, 2 or 3)."""
+        """A shape run's bridges in the coordinates of the user's file: (n, times, points, D)."""
         pair, paths = self._learned.shapes(draw)
-        dtype = np.dtype(self._learned.job.dtype)
-        ends = (self._problem.start, pair.start), (self._problem.end.law.value, pair.end)  # type: ignore[attr-defined]
-        for row, (state, shape) in zip((0, -1), ends, strict=True):  # Undoes their rounding.
-            paths[np.all(draw.paths[:, row] == state.astype(dtype), axis=1), row] = shape
         return pair.restore(paths, np.asarray(draw.times, float) / float(draw.times[-1]))
 
     def _grid(self, times: Any, n: int) -> Vector:

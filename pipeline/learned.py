@@ -20,6 +20,15 @@ from sdes.ends import Vector
 from sdes.flow import ShapeSDE
 from sdes.score.method import Frame, Params
 
+DEGENERATE = (
+    "The noise is degenerate (σσᵀ is singular), so these bridges have no importance weights: "
+    "ess and log_density do not exist, and the log weights are all 0."
+)
+UNLIKE = (
+    "These bridges differ in their start or end, and each weight holds the density of its own. "
+    "Weighting by them would change the law of the ends: sample with one start and one end."
+)
+
 
 class Learned:
     def __init__(self, folder: RunFolder, job: Job | None = None) -> None:
@@ -41,7 +50,12 @@ class Learned:
             raise InputError("This run's start and end are not specimens of a landmark file.")
         pair, sde = found[0], self.problem.sde
         paths = np.reshape(draw.paths, (*draw.paths.shape[:2], *pair.start.shape))
-        return pair, paths + (sde.base if isinstance(sde, ShapeSDE) else 0)
+        base = sde.base if isinstance(sde, ShapeSDE) else 0 * pair.start
+        positions = paths + base
+        for row, shape in ((0, pair.start), (-1, pair.end)):  # The specimens, without rounding.
+            same = paths[:, row] == (shape - base).astype(paths.dtype)
+            positions[same.all(axis=(1, 2)), row] = shape
+        return pair, positions
 
     def scores(self, t: Vector, x: Vector, y: Vector | float) -> Vector:
         """The score at times (...) and points (..., d), all broadcast together."""
@@ -62,7 +76,11 @@ class Learned:
         with precision(self.job):
             key = jax.random.key(key) if isinstance(key, int | np.integer) else key
             frame = self.frame if frame is None else frame
-            return jax.device_get(self._draw(self.params, frame, key, starts, ends, times))
+            draw = jax.device_get(self._draw(self.params, frame, key, starts, ends, times))
+            if self.problem.is_degenerate:
+                return draw._replace(caveat=DEGENERATE)
+        fixed = draw.paths[:, [0, -1] if self.problem.end.is_input else [0]]
+        return draw if np.all(fixed == fixed[0]) else draw._replace(caveat=UNLIKE)
 
     def _sample(
         self, params: Params, frame: Frame, key: Array, starts: Array, ends: Any, times: Array

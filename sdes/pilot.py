@@ -19,7 +19,9 @@ MAX_STIFFNESS = 0.15  # Heun's error in the cloud's variance is then about 1%.
 MAX_SUBSTEPS = 8
 MULTIPLICATIVE_SUBSTEPS = 3  # k steps give the cloud 1 − 1/k of the skew that such noise causes.
 MAX_LOST = 1e-3
-MIN_COVER = 0.02  # The least weight that the cloud must have beyond the start, on every side.
+# The least weight that a cloud must have beyond the start, on every side. A tilt is narrowed only
+# when it must be, since that starves the places that bridges reach early.
+PLAIN_COVER, TILTED_COVER = 0.02, 0.001
 
 
 class Plan(NamedTuple):
@@ -55,12 +57,13 @@ def plan(
     if tilt == "none" or (tilt == "auto" and sound and problem.sde.is_linear(*problem.origin)):
         return plain
     centre, variance, blur = _forward_fit(problem, key)
-    if tilt == "auto" and sound and _covers(problem, cloud) and np.all(_spread(cloud) < 3 * blur):
+    covered = sound and _cover(problem, cloud) >= PLAIN_COVER
+    if tilt == "auto" and covered and np.all(_spread(cloud) < 3 * blur):
         return plain
     for scale in 0.75 ** np.arange(14) if isinstance(tilt, str) else [tilt]:
         chosen = Tilt(jnp.asarray(centre), jnp.asarray(1 / (variance + (scale * blur) ** 2)))
         cloud, health = kernel(least, key, chosen)
-        if _covers(problem, cloud):
+        if _cover(problem, cloud) >= TILTED_COVER:
             break
     return settled(health, least, chosen)
 
@@ -71,12 +74,12 @@ def _spread(cloud: Cloud) -> Vector:
     return np.sqrt(w @ (x - w @ x) ** 2)
 
 
-def _covers(problem: Problem, cloud: Cloud) -> bool:
-    """Whether the start lies within the cloud. One at the edge of the domain counts if near it."""
+def _cover(problem: Problem, cloud: Cloud) -> float:
+    """The least weight on any side of the start, with slack for a start at the domain's edge."""
     x, w = np.asarray(cloud.paths[:, 0], float), np.exp(cloud.log_weights[:, 0]) / len(cloud.paths)
     slack = _spread(cloud) / 4
     sides = w @ (x < problem.start + slack), w @ (x > problem.start - slack)
-    return bool(np.min(sides) >= MIN_COVER)
+    return float(np.min(sides))
 
 
 def _forward_fit(problem: Problem, key: Array, n: int = 1024) -> tuple[Vector, Vector, Vector]:

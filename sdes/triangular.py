@@ -20,7 +20,8 @@ def _one_matrix_at_a_time(function: Callable[..., Array]) -> Callable[..., Array
     @safe.def_vmap
     def rule(size: int, batched: Sequence[bool], *arrays: Array) -> tuple[Array, bool]:
         if not batched[0] or jax.default_backend() != "cpu":
-            return jax.vmap(function, [0 if b else None for b in batched])(*arrays), True
+            axes = [0 if b else None for b in batched]
+            return jax.vmap(function, axes, axis_size=size)(*arrays), True
 
         def one(i: Array) -> Array:
             return safe(*(a[i] if b else a for a, b in zip(arrays, batched, strict=True)))

@@ -28,6 +28,7 @@ def resample(key: Array, log_weights: Array, n: int) -> Array:
     return jnp.searchsorted(cumulative, jnp.minimum(levels, 1) * cumulative[-1])
 
 
+@jax.jit
 def metropolis(key: Array, log_weights: Array) -> Array:
     """The states of an independence Metropolis–Hastings chain that is offered each path in turn."""
 

@@ -26,6 +26,7 @@ app.add_typer(results.app)
 
 def main() -> None:
     gc.set_threshold(50_000)  # The collector would otherwise take a sixth of the import time.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its threads only slow small matrices.
     os.environ.setdefault("TPU_SKIP_MDS_QUERY", "1")
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     os.environ.setdefault("RAY_DISABLE_FAILURE_SIGNAL_HANDLER", "1")  # SIGTERM is no crash.

@@ -50,7 +50,9 @@ def sample(
         draw = bridge.sample(seed, origin, n, times=steps, end=target)
     for warning in caught:
         warn(str(warning.message))
-    if draw.log_weights.any():
+    if correct != "none" and (draw.caveat or draw.lost == n):
+        raise InputError(f"--correct: {draw.caveat or 'Every bridge was lost.'}")
+    if not draw.caveat:
         console.print("ess {:.3f}, log_density {:.4g} ± {:.2g}".format(draw.ess, *draw.log_density))
     key = jax.random.fold_in(jax.random.key(seed), 1)
     if correct == "resample":

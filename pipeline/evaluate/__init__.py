@@ -27,8 +27,9 @@ def evaluate(folder: RunFolder) -> None:
         density = threads.submit(measures.density, learned, drawing.result)
         draw = drawing.result()
         comparison = threads.submit(measures.compare, learned, draw)
-        warnings = list(advice.on_draw(learned.problem, learned.frame, draw))
-        metrics = measures.weights(learned, draw) | _inspect_store(folder, draw, warnings)
+        weighed = measures.to_one_end(learned, draw)
+        warnings = list(advice.on_draw(learned.problem, learned.frame, weighed))
+        metrics = measures.weights(learned, weighed) | _inspect_store(folder, draw, warnings)
         plots.paths(folder.plots / "paths.png", draw)
         if learned.job.shapes:
             metrics |= _inspect_shapes(folder, learned, draw, warnings)

@@ -42,16 +42,19 @@ def bridges(
     return learned.draw(settled(wanted.seed), starts, ends, times, frame)
 
 
+def to_one_end(learned: Learned, draw: Draw) -> Draw:
+    """Bridges whose weights can be compared: the draw's own, or new ones to its first end."""
+    return bridges(learned, end=draw.paths[0, -1]) if learned.problem.end.is_input else draw
+
+
 def weights(learned: Learned, draw: Draw) -> dict[str, float]:
-    """`ess` of the result and of its baselines, which needs no true score."""
+    """`ess` of a draw to one end, and of the baselines' draws to it. It needs no true score."""
     metrics: dict[str, float] = {"lost_bridges": draw.lost}
     if learned.problem.is_degenerate:
         return metrics
-    # Weights compare only between bridges to the same end.
     end = np.asarray(draw.paths[0, -1]) if learned.problem.end.is_input else None
     for suffix, frame in _frames(learned).items():
-        again = suffix or end is not None
-        own = bridges(learned, frame, end=end) if again else draw
+        own = bridges(learned, frame, end=end) if suffix else draw
         metrics[f"ess{suffix}"] = own.ess
         if own.lost < len(own.paths) / 4:  # This still tells scores apart where ess is near 1/n.
             low, high = np.quantile(own.log_weights, [0.25, 0.75], method="higher")

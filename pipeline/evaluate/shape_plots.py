@@ -1,4 +1,4 @@
-"""Pictures of shape bridges, in the working frame. 3-D shapes are seen along their thinnest axis."""
+"""Pictures of shape bridges, in the working frame. 3-D ones are seen along their thinnest axis."""
 
 import io
 from pathlib import Path

@@ -13,6 +13,7 @@ from sdes.problem import Problem
 
 SHARD_BYTES = 96 * 2**20
 MAX_SHARD_BYTES = 2 * 2**30
+EVALUATED_VALUES = 2**24
 
 
 def path_bytes(job: Job, dim: int) -> int:
@@ -27,8 +28,8 @@ def with_defaults(job: Job, problem: Problem) -> Job:
     given = flatten(tree)
     fits = max(SHARD_BYTES // path_bytes(job, dim), 16)
     chosen = _paper(job, fits) if job.whole_paths else _weighted(job, problem, fits)
-    chosen |= {f"{section}.seed": job.seed for section in ("data", "train", "evaluate")}
-    chosen |= {"evaluate.samples": min(max(2**15 // dim, 512), 4096), "evaluate.refine": 4}
+    samples = min(max(2**15 // dim, 512), 4096, max(EVALUATED_VALUES // (job.steps * dim), 16))
+    chosen |= {"evaluate.samples": samples, "evaluate.refine": 4}
     chosen["network.kind"] = "mlp"
     if isinstance(problem.sde, ShapeSDE):
         chosen |= _flow(job, problem.sde, fits)

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from pipeline.errors import InputError
 from pipeline.job import identity
@@ -50,6 +51,9 @@ def resolve(job: Job) -> Resolved:
     tree, inputs = job.model_dump(exclude_none=True), dict[str, bytes]()
     tree["sde"] |= job.sde.arguments
     keys = flatten(tree)
+    for section in ("data", "train", "evaluate"):
+        if tree[section]["seed"] == job.seed:  # So it follows `seed` if this job is used again.
+            del tree[section]["seed"]
     for key in keys.keys() & FILE_KEYS:
         if key == "sde.factory":
             home, function = settled(factory.file).parent, keys[key].rpartition(":")[2]
@@ -83,6 +87,10 @@ def _check_ends(job: Job, problem: Problem) -> None:
                 f"{key}: lies outside the model's domain, is too large for {job.dtype}, or the "
                 f"drift or diffusion is not finite there at t = {t:g}."
             )
+    if problem.is_degenerate and not np.any(
+        [sde.noise(*jax.device_put(at)).variances() for at in points.values()]
+    ):
+        raise InputError("sde: the diffusion is zero, and an equation without noise has no bridge.")
     if isinstance(sde, ShapeSDE) and problem.is_degenerate:
         raise InputError(
             "sde.nugget: the landmarks are too close for this width, so their covariance is "

@@ -151,6 +151,8 @@ class Samples(Section):
 
 
 class Law(Section):
+    """The value of `end.distributed_as` or `end.weighted_by`: exactly one of these."""
+
     circle: Circle | None = None
     gaussian: Gaussian | None = None
     samples: Samples | None = None
@@ -299,6 +301,8 @@ class Job(Section):
             raise ValueError("shapes, end.specimen and evaluate.points need a landmark file")
         if landmarks and self.shapes is None:
             self.shapes = Shapes()
+        for section in (self.data, self.train, self.evaluate):
+            section.seed = self.seed if section.seed is None else section.seed
         return self
 
     @property

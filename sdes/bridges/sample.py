@@ -24,11 +24,12 @@ class Draw(NamedTuple):
     times: Any  # (L + 1,)
     paths: Any  # (n, L + 1, d)
     log_weights: Any  # (n,)
+    caveat: str | None = None  # Why the weights cannot be compared with each other, if so.
 
     @property
     def ess(self) -> float:
         """The effective sample share, from 0 to 1."""
-        return float(weights.ess(self.log_weights))
+        return float(weights.ess(self._comparable()))
 
     @property
     def lost(self) -> int:
@@ -38,19 +39,24 @@ class Draw(NamedTuple):
     @property
     def log_density(self) -> tuple[float, float]:
         """The estimate of log p(0, start; T, y), and its standard error."""
-        value, error = weights.log_mean(self.log_weights)
+        value, error = weights.log_mean(self._comparable())
         return float(value), float(error)
 
     def resample(self, key: Array, n: int | None = None) -> "Draw":
         """n equally weighted bridges, chosen in proportion to their weights."""
         choice_key, order_key = jax.random.split(key)
-        chosen = weights.resample(choice_key, self.log_weights, n or len(self.paths))
+        chosen = weights.resample(choice_key, self._comparable(), n or len(self.paths))
         return self._choose(jax.random.permutation(order_key, chosen))
 
     def chain(self, key: Array) -> tuple["Draw", float]:
         """An independence Metropolis–Hastings chain through these bridges, and its acceptance."""
-        states = weights.metropolis(key, self.log_weights)
+        states = weights.metropolis(key, self._comparable())
         return self._choose(states), float(jnp.sum(jnp.diff(states) != 0)) / max(len(states) - 1, 1)
+
+    def _comparable(self) -> Array:
+        if self.caveat:
+            raise ValueError(self.caveat)
+        return self.log_weights
 
     def _choose(self, chosen: Array) -> "Draw":
         if self.lost == len(self.paths):

@@ -15,10 +15,13 @@ from sdes.triangular import cholesky, solve_twice
 def averaged(kernel: Kernel, tau: Array, x: Array, y: Array) -> Array:
     """The score of a Gaussian whose covariance is averaged along the straight line to y.
 
-    It stays bounded when landmarks nearly meet, so it suits sparse ones that move far.
+    Each pair's kernel is blurred by how far the pair strays from that line. It stays bounded
+    when landmarks nearly meet, so it suits sparse ones that move far.
     """
     shares, weights = (0, 1 / 2, 1), (1 / 6, 2 / 3, 1 / 6)  # Simpson's rule
-    along = [_covariance(kernel, x + share * (y - x)) for share in shares]
+    last = _covariance(kernel, y)
+    stray = tau / 4 * jnp.maximum(kernel.amplitude**2 - last[0], 0)
+    along = _covariance(kernel, x), _covariance(kernel, (x + y) / 2, stray), last
     inverse = _inverse(sum(w * c for w, (c, _) in zip(weights, along, strict=True)))
     slope = sum(w * (1 - u) * s for u, w, (_, s) in zip(shares, weights, along, strict=True))
     momentum = inverse @ (y - x)
@@ -39,11 +42,12 @@ def geodesic(kernel: Kernel, tau: Array, x: Array, y: Array) -> Array:
     return momentum / tau + (bend - inverse @ (change @ momentum / tau + slope.sum(axis=2).T)) / 2
 
 
-def _covariance(kernel: Kernel, x: Array) -> tuple[Array, Array]:
-    """C (n, n), and the derivative of Cᵢⱼ in xᵢ (D, n, n)."""
-    gaps = (x.T[:, :, None] - x.T[:, None]) / (2 * kernel.width)
-    shared = kernel.amplitude**2 * jnp.exp(-jnp.minimum(jnp.sum(gaps**2, axis=0), 30))
-    return shared + kernel.nugget**2 * jnp.eye(len(x)), -shared[None] * gaps / kernel.width
+def _covariance(kernel: Kernel, x: Array, blur: Array | float = 0.0) -> tuple[Array, Array]:
+    """C (n, n), and the derivative of Cᵢⱼ in xᵢ (D, n, n). `blur` is added to w²."""
+    gaps, squared_width = x.T[:, :, None] - x.T[:, None], kernel.width**2 + blur
+    height = kernel.amplitude**2 * (kernel.width**2 / squared_width) ** (len(gaps) / 2)
+    shared = height * jnp.exp(-jnp.minimum(jnp.sum(gaps**2, axis=0) / (4 * squared_width), 30))
+    return shared + kernel.nugget**2 * jnp.eye(len(x)), -(shared / squared_width)[None] * gaps / 2
 
 
 def _inverse(matrix: Array | float) -> Array:

@@ -2,11 +2,12 @@
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sdes.bridges.sample import plain_guide
+from sdes.bridges.sample import plain_guide, sample
 from sdes.ends import Point
 from sdes.flow import ShapeSDE
 from sdes.problem import Problem
@@ -18,44 +19,45 @@ from sdes.score.weighted import Corrected
 from sdes.tilt import Tilt
 
 GUIDES = {"averaged": guides.averaged, "geodesic": guides.geodesic}
-LEAST_SHARE = 0.15  # A guide that would be used less than this is not worth its cost.
+TRIALS = 48
 
 
 class Shapes(Corrected):
-    """The start is the plain guide, moved toward each of `GUIDES` as far as the data agree."""
+    """The start is the best of the plain guide and `GUIDES`; a key of the frame names it."""
 
     knots = 10
 
     def __init__(
         self, problem: Problem, kind: str, width: int, depth: int, guide: bool = True
     ) -> None:
-        self.sde, self._guides = _shape_sde(problem), GUIDES if guide else {}
+        self.sde = _shape_sde(problem)
+        self._trials = [(), *((name,) for name in GUIDES if guide)]
         assert isinstance(problem.end.law, Point)
         ends = np.stack([problem.start, problem.end.law.value]).reshape(2, *self.sde.base.shape)
         ends = ends + self.sde.base
         self._near = pairs.neighbours(ends) if kind == "pairs" else None
         self._centre, self._size = ends.mean(axis=(0, 1)), float(ends.std(axis=1).mean())
         dim = ends.shape[2]
-        network = partial(pairs.Pairs) if kind == "pairs" else partial(Operator, 3 * dim, dim)
+        network = pairs.Pairs if kind == "pairs" else partial(Operator, 3 * dim, dim)
         super().__init__(problem, partial(network, width, depth))
 
     def prepare(self, training: Clouds, held_out: Clouds, tilt: Tilt | None) -> Frame:
-        frame = self.tilted({}, tilt)
-        for name in self._guides:
-            share = self.best_share(frame, partial(self._toward, name, frame), held_out)
-            if np.mean(share) >= LEAST_SHARE:
-                frame = {**frame, name: share}
-        return frame
+        """Real specimens are seldom typical of the adjoint cloud, so guides are tried on them."""
+        frames = [
+            self.tilted({name: jnp.ones(()) for name in names}, tilt) for names in self._trials
+        ]
+        return max(frames, key=self._merit) if len(frames) > 1 else frames[0]
 
     def baselines(self, frame: Frame) -> dict[str, Frame]:
         start = super().baselines(frame)["start"]
         return {"start": start, "guide": {k: v for k, v in start.items() if k not in GUIDES}}
 
     def start(self, frame: Frame, t: Array, x: Array, y: Array) -> Array:
-        score = plain_guide(self.problem)(t, x, y)
-        for name in (name for name in GUIDES if name in frame):
-            score += self.problem.at(frame[name], t) * self._gap(name, score, t, x, y)
-        return score
+        for name in frame.keys() & GUIDES:
+            points = self.sde.points(x), self.sde.points(y)
+            score = GUIDES[name](self.sde.kernel, self.problem.horizon - t, *points).ravel()
+            return jnp.where(jnp.isfinite(score), score, 0)
+        return plain_guide(self.problem)(t, x, y)
 
     def correction(self, params: Params, frame: Frame, t: Array, x: Array, y: Array) -> Array:
         kernel, horizon = self.sde.kernel, self.problem.horizon
@@ -74,13 +76,12 @@ class Shapes(Corrected):
     def spread(self, frame: Frame, t: Array) -> Array:
         return jnp.ones(())
 
-    def _toward(self, name: str, frame: Frame, t: Array, x: Array, y: Array) -> Array:
-        return self._gap(name, self.start(frame, t, x, y), t, x, y)
-
-    def _gap(self, name: str, score: Array, t: Array, x: Array, y: Array) -> Array:
-        points = self.sde.points(x), self.sde.points(y)
-        guide = GUIDES[name](self.sde.kernel, self.problem.horizon - t, *points).ravel()
-        return jnp.where(jnp.isfinite(guide), guide - score, 0)
+    def _merit(self, frame: Frame) -> float:
+        """The median log weight of bridges, which is log p less about their distance from true."""
+        problem, key = self.problem, jax.random.key(0)
+        starts, ends = np.tile(problem.start, (TRIALS, 1)), problem.end.law.draw(key, TRIALS)
+        draw = jax.jit(partial(sample, problem, partial(self.start, frame)))
+        return float(np.median(draw(key, starts, ends, problem.times).log_weights))
 
 
 class PaperShapes(Regression):

@@ -1,0 +1,64 @@
+"""Prints docs/job-reference.md, from the job schema and the bundled models."""
+
+import inspect
+import json
+import pkgutil
+from collections.abc import Iterator
+from importlib import import_module
+from typing import get_args
+
+from pipeline.job import schema
+from sdes import models
+
+HEAD = """# Job reference
+
+This page is generated from the schema. A job needs `sde`, `start` and `end`. A default shown as –
+is unset or depends on the problem; the run's `job.yaml` has the value that was used.
+"""
+
+
+def rows(section: type[schema.Section], prefix: str) -> Iterator[str]:
+    for name, field in section.model_fields.items():
+        inner = sections(field.annotation)
+        if field.description:
+            default = "–" if field.default is None else json.dumps(field.default, default=str)
+            default = "required" if field.is_required() else default
+            yield f"| `{prefix}{name}` | {default} | {field.description} |"
+        if inner is schema.Law:
+            continue
+        if inner and (prefix or inner is schema.Specimen):
+            yield from rows(inner, f"{prefix}{name}.")
+
+
+def sections(annotation: object) -> type[schema.Section] | None:
+    kinds = (kind for kind in (annotation, *get_args(annotation)) if inspect.isclass(kind))
+    return next((kind for kind in kinds if issubclass(kind, schema.Section)), None)
+
+
+def table(title: str, section: type[schema.Section], prefix: str) -> str:
+    about = f"{section.__doc__}\n\n" if section.__doc__ else ""
+    head = "| Key | Default | Meaning |\n|---|---|---|"
+    return "\n".join([f"## {title}\n\n{about}{head}", *rows(section, prefix), ""])
+
+
+def model(name: str) -> str:
+    function = getattr(import_module(f"sdes.models.{name}"), name)
+    parameters = inspect.signature(function).parameters.values()
+    shown = [f"`{p.name}: {json.dumps(p.default)}`" for p in parameters if p.default is not p.empty]
+    return f"| `{name}` | {', '.join(shown)} | {function.__doc__.splitlines()[0]} |"
+
+
+def page() -> str:
+    parts = [HEAD, table("The problem", schema.Job, "")]
+    for name, field in schema.Job.model_fields.items():
+        if (section := sections(field.annotation)) and section is not schema.Specimen:
+            parts.append(table(f"`{name}`", section, f"{name}."))
+        if section is schema.End:
+            parts.append(table("A law", schema.Law, "LAW."))
+    names = [module.name for module in pkgutil.iter_modules(models.__path__)]
+    head = "## Bundled models\n\n| `sde.name` | Arguments | Equation |\n|---|---|---|"
+    return "\n".join([*parts, head, *map(model, names), ""])
+
+
+if __name__ == "__main__":
+    print(page(), end="")

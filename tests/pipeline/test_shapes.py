@@ -1,0 +1,63 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray
+from support import bridges
+
+import pipeline
+from pipeline.landmarks import write_tps
+
+pytestmark = pytest.mark.usefixtures("shared_ray")
+QUICK = {
+    "steps": 20,
+    "data": {"paths": 256, "shard_paths": 64},
+    "train": {"steps": 20, "batch": 16},
+    "tracking": {"uri": "none"},
+}
+
+
+def outline(stretch, turn, size, shift):
+    angles = np.linspace(0, 2 * np.pi, 40, endpoint=False)
+    points = size * np.exp(1j * turn) * (stretch * np.cos(angles) + 1j * np.sin(angles)) + shift
+    return np.stack([points.real, points.imag], axis=1)
+
+
+def test_the_operator_trains_on_few_points_and_samples_on_more_in_the_users_coordinates():
+    shapes = np.stack([outline(1.2, 0, 100, 500), outline(1.5, 1, 300, 900j)])
+    write_tps(Path("leaves.tps"), shapes, ["young", "old"])
+    job = QUICK | {
+        "sde": {"name": "kunita", "displacements": True},
+        "start": {"file": "leaves.tps", "specimen": "young"},
+        "end": {"file": "leaves.tps", "specimen": 1},
+        "shapes": {"align": True, "points": 10, "closed": True},
+        "network": {"kind": "operator", "width": 4, "depth": 2, "guide": False},
+        "evaluate": {"samples": 64, "points": 16},
+    }
+    metrics = pipeline.run(job, "run")
+    assert min(metrics["ess"], metrics["ess_guide"], metrics["ess_at_16"]) > 0.2
+    pictures = {file.name for file in Path("run/plots").iterdir()}
+    assert {"trajectory.png", "strip.png", "spread.png", "animation.gif"} <= pictures
+
+    assert bridges("sample", "run", "-n", 2, "--points", 16, "--out", "a.tps").returncode == 0
+    coords = pipeline.read_landmarks("a.tps").coords.reshape(2, 21, 16, 2)
+    np.testing.assert_allclose(coords[:, [0, -1], 0], [shapes[:, 0]] * 2, atol=1e-6)
+    np.testing.assert_allclose(coords[:, 10].mean(axis=(0, 1)), [250, 450], atol=20)
+
+
+def test_unordered_landmarks_in_three_dimensions():
+    random = np.random.default_rng(0)
+    start = random.normal(size=(5, 3))
+    shapes = np.stack([start, start + 0.1 * random.normal(size=(5, 3))])
+    np.save("skulls.npy", shapes)
+    job = QUICK | {
+        "sde": {"name": "kunita", "width": 0.5},
+        "start": {"file": "skulls.npy", "specimen": 0},
+        "end": {"file": "skulls.npy", "specimen": 1},
+        "evaluate": {"samples": 256},
+    }
+    assert pipeline.run(job, "run")["ess"] > 0.7
+    assert bridges("sample", "run", "-n", 3).returncode == 0
+    paths = xarray.open_zarr("run/samples/1.zarr", consolidated=False).paths
+    assert paths.dims == ("path", "time", "landmark", "coordinate")
+    np.testing.assert_array_equal(paths[0, [0, -1]], shapes)
