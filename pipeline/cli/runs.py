@@ -3,6 +3,7 @@
 import os
 import shlex
 import signal
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option, Typer
@@ -71,6 +72,23 @@ def sweep(
     path = sweep.prepare_grid(job, overrides or [], out)
     console.print(table.render(sweep.run(path, ray_address)))
     console.print(f"Table:  {path / 'table.csv'}\nMLflow: bridges ui {shlex.quote(str(path))}")
+    sweep.check_finished(path)
+
+
+@app.command()
+def reproduce(
+    name: Annotated[str, Argument(help="The experiment.")] = "table1",
+    full: Annotated[bool, Option("--full", help="Five seeds in place of one.")] = False,
+    out: Annotated[Path, Option(help="The folder of experiments.")] = Path("runs/reproduce"),
+    ray_address: RayAddress = None,
+) -> None:
+    """Run an experiment of the paper, and print our errors beside the published ones."""
+    from pipeline import reproduce, sweep
+
+    pause_on_signal()
+    path = reproduce.prepare(name, full, out)
+    sweep.run(path, ray_address)
+    console.print(reproduce.report(name, path))
     sweep.check_finished(path)
 
 

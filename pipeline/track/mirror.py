@@ -32,7 +32,7 @@ class Mirror:
         record = files.read_json(path / SWEEP_FILE)
         run = self._find_or_create(record, record["experiment"], path.name, {})
         self._params(run, record["axes"])
-        made = [*path.glob("table.*"), *path.glob("plots/*")]
+        made = list(path.glob("table*"))
         if made and self._is_new(run, "bridges.outputs", _stamp(made)):
             self._outputs(run, path, made, files.read_json(path / "table.json"))
         done = all((path / point / "metrics.json").exists() for point in record["points"])
