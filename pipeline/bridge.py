@@ -13,7 +13,6 @@ from pipeline import advice
 from pipeline.errors import InputError
 from pipeline.folder import RunFolder
 from pipeline.job.problem import precision
-from pipeline.job.shapes import with_points
 from pipeline.learned import Learned
 from sdes.bridges.sample import Draw
 from sdes.ends import Box, Point, Vector
@@ -23,8 +22,7 @@ MAX_DRAW_VALUES = 2**30
 
 def load(run_dir: str | os.PathLike[str], *, points: int | None = None) -> "Bridge":
     """The bridge that a run has learned; for shapes, with the outlines resampled to `points`."""
-    folder = RunFolder(run_dir)
-    learned = Learned(folder, None if points is None else with_points(folder.job(), points))
+    learned = Learned(RunFolder(run_dir), points)
     if learned.step != (steps := learned.job.train.steps):
         warnings.warn(f"Training stopped at step {learned.step} of {steps}.", stacklevel=2)
     return Bridge(learned)

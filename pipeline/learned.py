@@ -11,8 +11,7 @@ from pipeline.errors import InputError
 from pipeline.folder import RunFolder
 from pipeline.job.method import build_method
 from pipeline.job.problem import build_problem, precision
-from pipeline.job.schema import Job
-from pipeline.job.shapes import read_pair
+from pipeline.job.shapes import read_pair, with_points
 from pipeline.landmarks import Pair
 from pipeline.train import checkpoints
 from sdes.bridges.sample import Draw, sample
@@ -31,8 +30,10 @@ UNLIKE = (
 
 
 class Learned:
-    def __init__(self, folder: RunFolder, job: Job | None = None) -> None:
-        self.job, step = job or folder.job(), folder.saved_step()
+    def __init__(self, folder: RunFolder, points: int | None = None) -> None:
+        """With `points`, a run on shapes is carried over to that many landmarks."""
+        self.job = folder.job() if points is None else with_points(folder.job(), points)
+        step = folder.saved_step()
         if step is None:
             raise InputError(f"{folder.path} has no checkpoint yet. Use `bridges run` on it.")
         checkpoint = checkpoints.read(folder.checkpoints, step)
@@ -40,6 +41,8 @@ class Learned:
             self.problem = build_problem(self.job)
             self.method = build_method(self.job, self.problem)
             self.params, self.frame = jax.device_put((checkpoint.average, checkpoint.frame))
+            if points is not None:
+                self.frame = self.method.adapt(self.frame)
         self.step = step
         self._scores = jax.jit(jax.vmap(self.method.score, (None, None, 0, 0, 0)))
         self._draw = jax.jit(self._sample)

@@ -11,7 +11,7 @@ from pipeline.evaluate.shape_plots import ShapePlots
 from pipeline.folder import RunFolder
 from pipeline.job.problem import precision
 from pipeline.job.schema import settled
-from pipeline.job.shapes import read_pair, with_points
+from pipeline.job.shapes import read_pair
 from pipeline.learned import Learned
 from pipeline.store import BadShard, Store
 from sdes.bridges.sample import Draw
@@ -55,7 +55,7 @@ def _inspect_shapes(
     job, metrics = learned.job, {}
     warnings.extend(settled(read_pair(job))[1])
     if points := job.evaluate.points:
-        learned = Learned(folder, with_points(job, points))
+        learned = Learned(folder, points)
         draw = measures.bridges(learned)
         metrics = {f"{k}_at_{points}": v for k, v in measures.weights(learned, draw).items()}
     (pair, paths), shapes = learned.shapes(draw), settled(learned.job.shapes)

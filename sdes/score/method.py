@@ -52,6 +52,10 @@ class Method(ABC):
         """The frame that goes with the trained parameters."""
         return frame
 
+    def adapt(self, frame: Frame) -> Frame:
+        """The frame for this problem, from one that was fitted with other landmarks."""
+        return frame
+
     def baselines(self, frame: Frame) -> dict[str, Frame]:
         """Frames that give the score as it was before training, by name."""
         return {}

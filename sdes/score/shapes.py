@@ -30,8 +30,7 @@ class Shapes(Corrected):
     def __init__(
         self, problem: Problem, kind: str, width: int, depth: int, guide: bool = True
     ) -> None:
-        self.sde = _shape_sde(problem)
-        self._trials = [(), *((name,) for name in GUIDES if guide)]
+        self.sde, self._guided = _shape_sde(problem), guide
         assert isinstance(problem.end.law, Point)
         ends = np.stack([problem.start, problem.end.law.value]).reshape(2, *self.sde.base.shape)
         ends = ends + self.sde.base
@@ -42,15 +41,17 @@ class Shapes(Corrected):
         super().__init__(problem, partial(network, width, depth))
 
     def prepare(self, training: Clouds, held_out: Clouds, tilt: Tilt | None) -> Frame:
+        return self.adapt(self.tilted({}, tilt))
+
+    def adapt(self, frame: Frame) -> Frame:
         """Real specimens are seldom typical of the adjoint cloud, so guides are tried on them."""
-        frames = [
-            self.tilted({name: jnp.ones(()) for name in names}, tilt) for names in self._trials
-        ]
-        return max(frames, key=self._merit) if len(frames) > 1 else frames[0]
+        plain = _without_guide(frame)
+        frames = [plain | {name: jnp.ones(())} for name in GUIDES if self._guided]
+        return max([plain, *frames], key=self._merit) if frames else plain
 
     def baselines(self, frame: Frame) -> dict[str, Frame]:
         start = super().baselines(frame)["start"]
-        return {"start": start, "guide": {k: v for k, v in start.items() if k not in GUIDES}}
+        return {"start": start, "guide": _without_guide(start)}
 
     def start(self, frame: Frame, t: Array, x: Array, y: Array) -> Array:
         for name in frame.keys() & GUIDES:
@@ -95,6 +96,10 @@ class PaperShapes(Regression):
     def score(self, params: Params, frame: Frame, t: Array, x: Array, y: Array) -> Array:
         moved = (x - self.problem.start).reshape(self.sde.base.shape)
         return self.network(params)(1 - t / self.problem.horizon, moved).ravel()
+
+
+def _without_guide(frame: Frame) -> Frame:
+    return {key: table for key, table in frame.items() if key not in GUIDES}
 
 
 def _shape_sde(problem: Problem) -> ShapeSDE:

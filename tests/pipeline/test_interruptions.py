@@ -7,6 +7,7 @@ import numpy as np
 import psutil
 from support import BRIDGES, bridges, parameters, wait_until
 
+from pipeline import cluster
 from pipeline.folder import RunFolder
 from pipeline.track.client import connect
 
@@ -43,13 +44,15 @@ def test_a_run_killed_at_each_stage_ends_as_an_undisturbed_one(reference, tmp_pa
         lambda: (folder.saved_step() or 0) >= 20,
         lambda: folder.history("learned"),
     )
+    orphans = []
     for reached in stages:
         with started(*command) as process:
             wait_until(reached, 300)
-            family = psutil.Process(process.pid).children(recursive=True)
+            orphans += psutil.Process(process.pid).children(recursive=True)
         assert not folder.metrics()
-        wait_until(lambda family=family: not living(family))
-    assert bridges(*command).returncode == 0
+    result = bridges(*command)
+    cluster.kill(set(orphans))  # Ray's agents can outlive a killed driver by a minute or two.
+    assert result.returncode == 0, result.stderr
     np.testing.assert_array_equal(parameters(folder.path), parameters(reference.path))
     client = connect(f"sqlite:///{tmp_path}/runs/mlflow.db")
     (run,) = client.search_runs([client.get_experiment_by_name("bridges").experiment_id])
