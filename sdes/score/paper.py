@@ -35,7 +35,7 @@ class PaperNetwork(nnx.Module):
         self.decoder = Perceptron([2 * ENCODING, *[width] * depth, outputs], rngs)
 
     def __call__(self, t: Array, x: Array) -> Array:
-        phases = 100 * t * 1e-4 ** jnp.linspace(0, 1, EMBEDDING // 2)
+        phases = 100 * t * 128.0 ** -jnp.linspace(0, 1, EMBEDDING // 2, endpoint=False)
         embedded = jnp.concatenate([jnp.sin(phases), jnp.cos(phases)])
         return self.decoder(jnp.concatenate([self.state(x), self.time(embedded)]))
 

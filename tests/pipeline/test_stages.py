@@ -95,7 +95,7 @@ def test_a_sweep_is_a_parent_run_with_a_table_over_seeds(reference, tmp_path):
 def test_the_paper_method_learns_ou_in_one_dimension():
     keys = {"sde.dim": 1, "steps": 20, "method": "paper", "data.paths": 20000}
     metrics = pipeline.run("ou", "run", overrides=keys | {"tracking.uri": "none"})
-    assert metrics["score_mse"] < 0.1 < metrics["score_mse_zero"]
+    assert metrics["bridge_mse"] < metrics["bridge_mse_zero"] / 10
 
 
 def test_the_result_does_not_depend_on_the_units():
