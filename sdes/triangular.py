@@ -2,7 +2,8 @@
 
 jaxlib 0.10 splits a batch of LAPACK calls over the threads that also run the program, and waits
 for them. When as many such batches are under way as there are cores, it hangs for good. Here a
-batch of matrices is taken one at a time instead.
+batch of matrices is taken one at a time instead. The derivatives are written out, since those of
+`custom_vmap` have the wrong shape when an argument is batched and its tangent is not.
 """
 
 from collections.abc import Callable, Sequence
@@ -31,18 +32,40 @@ def _one_matrix_at_a_time(function: Callable[..., Array]) -> Callable[..., Array
     return safe
 
 
+@jax.custom_jvp
 @_one_matrix_at_a_time
 def cholesky(matrix: Array) -> Array:
     return jnp.linalg.cholesky(matrix, symmetrize_input=False)
 
 
+@jax.custom_jvp
 @_one_matrix_at_a_time
 def solve(lower: Array, values: Array) -> Array:
     """L⁻¹ values"""
     return solve_triangular(lower, values, lower=True)
 
 
+@jax.custom_jvp
 @_one_matrix_at_a_time
 def solve_twice(lower: Array, values: Array) -> Array:
     """(LLᵀ)⁻¹ values"""
     return cho_solve((lower, True), values)
+
+
+@cholesky.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    lower = cholesky(*primals)
+    inner = solve(lower, solve(lower, *tangents).T)
+    return lower, lower @ (jnp.tril(inner) - jnp.diag(jnp.diagonal(inner)) / 2)
+
+
+@solve.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    x = solve(*primals)
+    return x, solve(primals[0], tangents[1] - jnp.tril(tangents[0]) @ x)
+
+
+@solve_twice.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    x, lower, change = solve_twice(*primals), primals[0], jnp.tril(tangents[0])
+    return x, solve_twice(lower, tangents[1] - change @ (lower.T @ x) - lower @ (change.T @ x))

@@ -7,17 +7,22 @@ from sdes import triangular
 def test_batches_and_their_derivatives_are_right_and_reach_lapack_one_at_a_time(float64):
     random = np.random.default_rng(0)
     roots, values = random.normal(size=(7, 3, 3)), random.normal(size=(7, 3, 1))
-    matrices = roots @ roots.mT + np.eye(3)
+    matrices, change = roots @ roots.mT + np.eye(3), roots[0] + roots[0].T
 
-    def solved(matrix, value):
+    def plainly(step):
+        moved = matrices + step * change
+        return np.dstack([np.linalg.solve(a, values) for a in (moved, np.linalg.cholesky(moved))])
+
+    def solved(matrix, value, solvers=(triangular.solve_twice, triangular.solve)):
         def solve(scale):
-            return triangular.solve_twice(triangular.cholesky(scale * matrix), value)
+            lower = triangular.cholesky(matrix + (scale - 1) * change)
+            return jax.numpy.hstack([f(lower, value) for f in solvers])
 
         return jax.jvp(solve, (1.0,), (1.0,))
 
     result, slope = jax.vmap(solved)(matrices, values)
-    np.testing.assert_allclose(result, np.linalg.solve(matrices, values))
-    np.testing.assert_allclose(slope, -result)
+    np.testing.assert_allclose(result, plainly(0))
+    np.testing.assert_allclose(slope, (plainly(1e-6) - plainly(-1e-6)) / 2e-6, atol=1e-6)
     program = jax.jit(jax.vmap(solved)).lower(matrices, values).as_text()
     calls = [line for line in program.splitlines() if "lapack" in line and "custom_call" in line]
     assert calls
