@@ -28,7 +28,7 @@ def on_draw(problem: Problem, frame: Frame, draw: Draw) -> Iterator[str]:
             "have no weight. Try a finer time grid."
         )
     if draw.caveat:
-        if problem.is_degenerate:  # Unlike ends were asked for, and need no warning.
+        if problem.is_degenerate:  # The other caveats follow from what was asked for.
             yield draw.caveat
     elif draw.ess < LOW_ESS:
         mend = "more train.steps and data.paths, or another data.tilt (0.7 or 1.5)"

@@ -23,7 +23,7 @@ MAX_DRAW_VALUES = 2**30
 def load(run_dir: str | os.PathLike[str], *, points: int | None = None) -> "Bridge":
     """The bridge that a run has learned; for shapes, with the outlines resampled to `points`."""
     learned = Learned(RunFolder(run_dir), points)
-    if learned.step != (steps := learned.job.train.steps):
+    if learned.job.trains and learned.step != (steps := learned.job.train.steps):
         warnings.warn(f"Training stopped at step {learned.step} of {steps}.", stacklevel=2)
     return Bridge(learned)
 
@@ -42,12 +42,18 @@ class Bridge:
     def score(self, t: ArrayLike, x: ArrayLike, end: ArrayLike | None = None) -> Vector:
         """∇ₓ log p(t, x; T, y) for x of shape (..., d) and 0 ≤ t < T.
 
-        `end` is y, which a run over many end points needs.
+        `end` is y, which a run over many end points needs. `db_backward` gives its own score,
+        ∇ₓ log p(0, start; t, x), for 0 < t ≤ T, and `guided` gives its guide.
         """
         problem, points, times = self._problem, np.asarray(x, float), np.asarray(t, float)
         if points.shape[-1:] != (self.dim,):
             raise InputError(f"x: must have shape (..., {self.dim}), not {points.shape}.")
-        if not np.all((times >= 0) & (times < problem.horizon)):
+        if self._learned.job.method == "window":
+            raise InputError("The method window has no score.")
+        if self._learned.method.backward:
+            if not np.all((times > 0) & (times <= problem.horizon)):
+                raise InputError(f"t: must be above 0 and at most the horizon {problem.horizon:g}.")
+        elif not np.all((times >= 0) & (times < problem.horizon)):
             raise InputError(f"t: must be at least 0 and below the horizon {problem.horizon:g}.")
         if end is not None:
             return self._learned.scores(times, points, self._end(end))
@@ -78,6 +84,11 @@ class Bridge:
             raise InputError(f"n: must be a whole number of at least 1, not {n!r}.")
         grid = self._grid(self._problem.steps if times is None else times, int(n))
         starts = self._points(self._problem.start if start is None else start, n, "start")
+        if not self._learned.method.any_start and (
+            grid[0] or np.any(starts != self._problem.start)
+        ):
+            method = self._learned.job.method
+            raise InputError(f"start: the method {method} serves only its job's start, at time 0.")
         ends = None if end is None else self._points(self._end(end), n, "end")
         draw = self._learned.draw(key, starts, ends, grid)
         with precision(self._learned.job):

@@ -61,6 +61,10 @@ class RunFolder:
         steps = (int(p.name) for p in self.checkpoints.glob("*") if p.name.isdecimal())
         return max(steps, default=None)
 
+    def is_settled(self) -> bool:
+        """Whether it holds a result, after which its job can only be asked for more."""
+        return self.saved_step() is not None or self.metrics_file.exists()
+
     def log(self, kind: str, **fields: Any) -> None:
         """Adds an event to the history. A newline comes first, in case the last one was torn."""
         line = json.dumps({"kind": kind, "time": time.time(), **fields})

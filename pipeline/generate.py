@@ -31,7 +31,8 @@ def kernel(job: Job, problem: Problem) -> pilot.Kernel:
     """(substeps, key, tilt) → one shard's paths, compiled."""
     n = settled(job.data.shard_paths)
     if job.whole_paths:
-        return jax.jit(lambda _, key, __: cloud.simulate_plain(problem, n, key), static_argnums=0)
+        simulate = cloud.simulate_forward if job.is_rival else cloud.simulate_plain
+        return jax.jit(lambda _, key, __: simulate(problem, n, key), static_argnums=0)
     return jax.jit(partial(cloud.simulate, problem, n), static_argnums=0)
 
 
@@ -87,6 +88,8 @@ class Generator:
             cause = "blew up, or met a point where the model is not finite or not smooth"
             if health.outside[row] > health.lost[row] / 2:
                 cause = "left the model's domain"
+            if self._job.is_rival:
+                raise RunError(f"Every forward path {cause}. Try more steps or dtype=float64.")
             raise RunError(
                 f"By t = {row * self._problem.dt:g}, going back from the end, every adjoint path "
                 f"{cause}. Check the model at that time, or try more steps, a narrower tilt "

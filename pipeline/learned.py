@@ -1,23 +1,22 @@
-"""A checkpoint joined to its job's problem and method, compiled for scoring and sampling."""
+"""A run's problem, method and checkpoint, compiled for scoring and sampling."""
 
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from pipeline.errors import InputError
+from pipeline.errors import InputError, RunError
 from pipeline.folder import RunFolder
 from pipeline.job.method import build_method
 from pipeline.job.problem import build_problem, precision
+from pipeline.job.schema import settled
 from pipeline.job.shapes import read_pair, with_points
 from pipeline.landmarks import Pair
-from pipeline.train import checkpoints
-from sdes.bridges.sample import Draw, sample
+from sdes.bridges.sample import Draw
 from sdes.ends import Vector
 from sdes.flow import ShapeSDE
-from sdes.score.method import Frame, Params
+from sdes.score.method import Frame, Params, Untrained
 
 DEGENERATE = (
     "The noise is degenerate (σσᵀ is singular), so these bridges have no importance weights: "
@@ -33,17 +32,15 @@ class Learned:
     def __init__(self, folder: RunFolder, points: int | None = None) -> None:
         """With `points`, a run on shapes is carried over to that many landmarks."""
         self.job = folder.job() if points is None else with_points(folder.job(), points)
-        step = folder.saved_step()
-        if step is None:
+        self.step = folder.saved_step()
+        if self.step is None and self.job.trains:
             raise InputError(f"{folder.path} has no checkpoint yet. Use `bridges run` on it.")
-        checkpoint = checkpoints.read(folder.checkpoints, step)
         with precision(self.job):
             self.problem = build_problem(self.job)
             self.method = build_method(self.job, self.problem)
-            self.params, self.frame = jax.device_put((checkpoint.average, checkpoint.frame))
+            self.params, self.frame = self._fitted(folder)
             if points is not None:
                 self.frame = self.method.adapt(self.frame)
-        self.step = step
         self._scores = jax.jit(jax.vmap(self.method.score, (None, None, 0, 0, 0)))
         self._draw = jax.jit(self._sample)
 
@@ -80,15 +77,33 @@ class Learned:
             key = jax.random.key(key) if isinstance(key, int | np.integer) else key
             frame = self.frame if frame is None else frame
             draw = jax.device_get(self._draw(self.params, frame, key, starts, ends, times))
+            if self.method.caveat:
+                return self.checked(draw)
             if self.problem.is_degenerate:
                 return draw._replace(caveat=DEGENERATE)
         fixed = draw.paths[:, [0, -1] if self.problem.end.is_input else [0]]
         return draw if np.all(fixed == fixed[0]) else draw._replace(caveat=UNLIKE)
+
+    def checked(self, draw: Draw) -> Draw:
+        """The draw of a method that learns nothing."""
+        if self.job.method == "window" and draw.lost:
+            raise RunError(
+                f"Only {len(draw.paths) - draw.lost:,} of the {len(draw.paths):,} paths that are "
+                "needed ended in the window. Widen sampler.window, or raise sampler.tries."
+            )
+        return draw._replace(caveat=self.method.caveat)
+
+    def _fitted(self, folder: RunFolder) -> tuple[Params, Frame]:
+        if isinstance(self.method, Untrained):
+            return {}, self.method.tune(jax.random.key(self.job.seed))
+        from pipeline.train import checkpoints
+
+        checkpoint = checkpoints.read(folder.checkpoints, settled(self.step))
+        return jax.device_put((checkpoint.average, checkpoint.frame))
 
     def _sample(
         self, params: Params, frame: Frame, key: Array, starts: Array, ends: Any, times: Array
     ) -> Draw:
         end_key, path_key = jax.random.split(key)
         ends = self.problem.end.law.draw(end_key, len(starts)) if ends is None else ends
-        score = partial(self.method.score, params, frame)
-        return sample(self.problem, score, path_key, starts, ends, times)
+        return self.method.sample(params, frame, path_key, starts, ends, times)

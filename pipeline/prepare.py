@@ -131,8 +131,7 @@ def versions() -> dict[str, str]:
 
 def _check_against_stored(resolved: "Resolved", folder: RunFolder) -> None:
     stored = folder.record()["identity"] if folder.exists() else {}
-    trained = folder.saved_step() is not None
-    if trained and (found := identity.conflicts(stored, resolved.identity)):
+    if folder.is_settled() and (found := identity.conflicts(stored, resolved.identity)):
         raise InputError(f"{folder.path} holds a different job: {found}. Choose another --out.")
     location = folder.store_location(resolved.job)
     if "://" in location or Path(location).exists():

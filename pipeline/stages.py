@@ -52,7 +52,14 @@ def run_stages(
 ) -> RunFolder:
     """Carries out some stages, by default on one part in `share` of the cluster."""
     resolved, folder = prepare.check(job, overrides, out)
-    trained = folder.saved_step() == resolved.job.train.steps
+    if not resolved.job.trains:
+        if "evaluate" not in stages:
+            raise InputError(
+                f"method: {resolved.job.method} stores no paths and trains nothing. "
+                "Use `bridges run`."
+            )
+        stages = ["evaluate"]
+    trained = not resolved.job.trains or folder.saved_step() == resolved.job.train.steps
     if "generate" in stages:
         prepare.check_room([(resolved, folder)])
     if "evaluate" in stages and "train" not in stages and not trained:

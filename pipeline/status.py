@@ -11,13 +11,11 @@ def describe(folder: RunFolder) -> dict[str, str]:
     made = len({event["index"] for event in folder.history("shard")})
     checked = max((event["shards"] for event in folder.history("generated")), default=0)
     steps, saved = folder.history("train"), folder.saved_step()
-    lines = {
-        "run": str(folder.path),
-        "state": state,
-        "shards": f"{min(max(made, checked), job.shards)} of {job.shards}",
-        "step": f"{steps[-1]['step'] if steps else 0} of {job.train.steps}",
-        "checkpoint": "none" if saved is None else f"step {saved}",
-    }
+    lines = {"run": str(folder.path), "state": state}
+    if job.trains:
+        lines["shards"] = f"{min(max(made, checked), job.shards)} of {job.shards}"
+        lines["step"] = f"{steps[-1]['step'] if steps else 0} of {job.train.steps}"
+        lines["checkpoint"] = "none" if saved is None else f"step {saved}"
     if steps:
         lines["loss"] = f"{steps[-1]['loss']:.4g}"
     if record["error"]:

@@ -1,4 +1,4 @@
-"""The Zarr store of adjoint paths. docs/formats.md describes its layout."""
+"""The Zarr store of adjoint paths. docs/architecture.md describes its layout."""
 
 import contextlib
 import math
@@ -56,7 +56,7 @@ class Store:
             raise InputError(f"data.store: {location} holds something other than a store of paths.")
         files.check_format(attributes["format"], FORMAT, location)
         stored = attributes["job"]
-        if not attributes["tilted"]:  # Only a tilt ties the paths to a start.
+        if not (attributes["tilted"] or stored["method"].startswith("db_")):  # Any start will do.
             stored = stored | {key: v for key, v in wanted.items() if key.startswith("start")}
         if found := identity.conflicts(stored, wanted):
             raise InputError(

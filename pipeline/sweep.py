@@ -119,6 +119,8 @@ def run(path: Path, ray_address: str | None = None) -> table.Table:
 def _in_turn(todo: list[RunFolder]) -> None:
     with cluster.connected(None, todo[0].job().resources.cpus):
         for number, child in enumerate(todo, start=1):
+            if stages.pause.is_set():
+                raise Paused
             console.print(f"{child.path.name} ({number} of {len(todo)})", style="bold")
             try:
                 stages.run(child.path)
@@ -157,9 +159,14 @@ def _side_by_side(todo: list[RunFolder], address: str) -> None:
 
 
 def tabulate(path: Path) -> table.Table:
-    """Writes the sweep's table, and logs it with its parent run."""
-    result = table.of_runs(children(path))
+    """Writes the sweep's table, with its figures if it is the paper's, and logs them."""
     with track.following(path, record(path)["uri"]):
+        if experiment := record(path)["axes"].get("experiment"):
+            from pipeline.reproduce.reports import report
+
+            result = report(experiment, children(path), path / "plots")
+        else:
+            result = table.of_runs(children(path))
         table.save(result, path)
     return result
 

@@ -12,7 +12,8 @@ from typing import Any, Literal, TypedDict
 from pipeline import files
 from pipeline.folder import RunFolder
 
-MEASURES = ("score_mse", "bridge_mse", "path_kl", "ess", "log_density")
+MEASURES = ("score_mse", "bridge_mse", "path_kl", "marginal_error", "ess", "log_density")
+COSTS = ("acceptance", "effective_per_second", "seconds")
 BASELINES = {
     "": "learned",
     "_blend": "start and guide",
@@ -31,12 +32,14 @@ class Table(TypedDict):
 
 
 def of_run(metrics: dict[str, float]) -> Table:
-    columns = [measure for measure in MEASURES if measure in metrics]
+    columns = [measure for measure in (*MEASURES, "acceptance") if measure in metrics]
     rows = [
         [name, *(metrics.get(measure + suffix) for measure in columns)]
         for suffix, name in BASELINES.items()
         if any(measure + suffix in metrics for measure in columns)
     ]
+    if "acceptance" in metrics:
+        rows[0][0] = "sampled"
     return {"columns": ["score", *columns], "data": rows}
 
 
@@ -50,7 +53,7 @@ def of_runs(runs: Sequence[RunFolder], measures: Sequence[str] | None = None) ->
         label = [job.get(key) for key in keys]
         labels[str(label)] = label
         groups[str(label)] += [metrics] if (metrics := run.metrics()) else []
-    wanted = measures or [m + s for m in MEASURES for s in ("", "_start", "_zero")] + ["seconds"]
+    wanted = measures or [m + s for m in MEASURES for s in ("", "_start", "_zero")] + [*COSTS]
     present = [m for m in wanted if any(m in run for group in groups.values() for run in group)]
     spread = [m for m in present if not m.endswith(("_start", "_zero"))]
     columns = [name for m in present for name in ([m, f"{m}_sd"] if m in spread else [m])]

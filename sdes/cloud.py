@@ -146,6 +146,13 @@ def simulate_plain(problem: Problem, n: int, key: Array) -> tuple[Cloud, Health]
     return unweighted(problem, backward[:, ::-1])
 
 
+def simulate_forward(problem: Problem, n: int, key: Array) -> tuple[Cloud, Health]:
+    """Euler paths of the SDE itself, from the start."""
+    sde = problem.sde
+    starts = jnp.broadcast_to(jnp.asarray(problem.start), (n, sde.dim))
+    return unweighted(problem, euler(sde, sde.ito_drift, key, starts, problem.times))
+
+
 def _normalised(swarm: _Particle) -> _Particle:
     level = jax.nn.logmeanexp(swarm.log_weight)
     return swarm._replace(log_weight=swarm.log_weight - jnp.where(jnp.isfinite(level), level, 0))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sdes.ends import End, Vector
+from sdes.ends import End, Point, Vector
 from sdes.sde import SDE
 
 
@@ -38,6 +38,18 @@ class Problem:
     @property
     def times(self) -> Array:
         return jax.device_put(self.grid)
+
+    @property
+    def point(self) -> Vector:
+        """The end, which must be a point."""
+        assert isinstance(self.end.law, Point)
+        return self.end.law.value
+
+    def ends(self, n: int) -> tuple[Array, Array, Array]:
+        """The starts, ends and times of n bridges to the end point."""
+        shape = n, self.sde.dim
+        starts, ends = (jnp.broadcast_to(jnp.asarray(x), shape) for x in (self.start, self.point))
+        return starts, ends, self.times
 
     def at(self, table: Array, t: Array) -> Array:
         """Linear interpolation in a table with one row for each grid time.

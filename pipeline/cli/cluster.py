@@ -5,15 +5,11 @@ from typing import Annotated
 
 from typer import Argument, Option, Typer
 
-from pipeline.cli.options import Out
+from pipeline.cli.options import DryRun, Folder, Out, RayJobs, Slurm
 from pipeline.console import console, redact
 from pipeline.errors import InputError, RunError
 
 app = Typer()
-Folder = Annotated[Path, Argument(metavar="DIR", help="A run folder, or a folder of them.")]
-Slurm = Annotated[
-    str | None, Option(metavar="PROFILE", help="A site profile's file, or `cpu` or `gpu`.")
-]
 
 
 @app.command()
@@ -31,13 +27,11 @@ def submit(
     generate_on: Annotated[
         str | None, Option(metavar="PROFILE", help="Make the shards first, in a job of their own.")
     ] = None,
-    ray: Annotated[str | None, Option(metavar="URL", help="A Ray cluster's Jobs API.")] = None,
+    ray: RayJobs = None,
     remote_out: Annotated[
         str | None, Option(metavar="DIR", help="The folder on the Ray cluster. By default --out.")
     ] = None,
-    dry_run: Annotated[
-        bool, Option("--dry-run", help="Prepare the folder and print the script.")
-    ] = False,
+    dry_run: DryRun = False,
 ) -> None:
     """Send a job or a sweep to Slurm, or to a Ray cluster."""
     from pipeline import cluster, launch

@@ -15,3 +15,9 @@ Out = Annotated[Path | None, Option(help="The run folder. By default it is under
 RayAddress = Annotated[
     str | None, Option(help="A running Ray cluster. By default Ray is embedded.")
 ]
+Slurm = Annotated[
+    str | None, Option(metavar="PROFILE", help="A site profile's file, or `cpu` or `gpu`.")
+]
+RayJobs = Annotated[str | None, Option(metavar="URL", help="A Ray cluster's Jobs API.")]
+DryRun = Annotated[bool, Option("--dry-run", help="Prepare the folder and print the script.")]
+Folder = Annotated[Path, Argument(metavar="DIR", help="A run folder, or a folder of them.")]

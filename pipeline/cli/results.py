@@ -6,11 +6,11 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option, Typer
 
+from pipeline.cli.options import Folder
 from pipeline.console import console, redact, warn
 from pipeline.errors import InputError
 
 app = Typer()
-Folder = Annotated[Path, Argument(metavar="DIR", help="A run folder, or a folder of them.")]
 
 
 @app.command()
@@ -71,18 +71,20 @@ def compare(
     ],
     format: Annotated[Literal["markdown", "csv", "latex"], Option()] = "markdown",
 ) -> None:
-    """Print a table over runs: the mean and SD over seeds, and the cost beside the error."""
+    """Print and log a table over runs: the mean and SD over seeds, the cost beside the error."""
     from pipeline import sweep, table
     from pipeline.folder import SWEEP_FILE, find_runs
+    from pipeline.track import ui
 
     if len(folders) == 1 and (folders[0] / SWEEP_FILE).exists():
-        result = sweep.tabulate(folders[0].absolute())
-    else:
-        runs = {run.path: run for folder in folders for run in find_runs(folder)}
-        if not runs:
-            raise InputError("There are no run folders there.")
-        result = table.of_runs(list(runs.values()))
-    console.print(table.render(result, format), end="")
+        console.print(table.render(sweep.tabulate(folders[0].absolute()), format), end="")
+        return
+    found = {folder: find_runs(folder) for folder in folders}
+    for folder in (folder for folder, runs in found.items() if not runs):
+        raise InputError(f"There are no run folders in {folder}.")
+    runs = list({run.path: run for each in found.values() for run in each}.values())
+    console.print(table.render(result := table.of_runs(runs), format), end="")
+    ui.log_comparison(runs, result)
 
 
 @app.command()

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option, Typer
 
-from pipeline.cli.options import JobName, Out, Overrides, RayAddress
+from pipeline.cli.options import DryRun, JobName, Out, Overrides, RayAddress, RayJobs, Slurm
 from pipeline.console import console, warn
 
 if TYPE_CHECKING:
@@ -77,19 +77,37 @@ def sweep(
 
 @app.command()
 def reproduce(
-    name: Annotated[str, Argument(help="The experiment.")] = "table1",
-    full: Annotated[bool, Option("--full", help="Five seeds in place of one.")] = False,
-    out: Annotated[Path, Option(help="The folder of experiments.")] = Path("runs/reproduce"),
+    name: Annotated[
+        str | None,
+        Argument(
+            help="table1, dimensions, horizons, varying_y, circle, cell or shapes. By default all."
+        ),
+    ] = None,
+    full: Annotated[bool, Option("--full", help="The paper's grids, and five seeds.")] = False,
+    out: Annotated[
+        Path | None, Option(help="By default runs/reproduce, or runs/reproduce-full.")
+    ] = None,
     ray_address: RayAddress = None,
+    slurm: Slurm = None,
+    ray: RayJobs = None,
+    dry_run: DryRun = False,
 ) -> None:
-    """Run an experiment of the paper, and print our errors beside the published ones."""
-    from pipeline import reproduce, sweep
+    """Make the paper's tables and figures, here or on a cluster. Run it again to go on."""
+    from pipeline import launch, reproduce, sweep, table
 
+    root = out or Path("runs/reproduce-full" if full else "runs/reproduce")
+    plans = reproduce.plans(name, full, root)
+    if slurm or ray or dry_run:
+        launch.submit_plans(plans, slurm, ray, dry_run)
+        return
     pause_on_signal()
-    path = reproduce.prepare(name, full, out)
-    sweep.run(path, ray_address)
-    console.print(reproduce.report(name, path))
-    sweep.check_finished(path)
+    _leave_gpus_to(ray_address)
+    for path in [sweep.prepare_plan(plan) for plan in plans]:
+        console.print(f"\n{path.name}\n", style="bold")
+        console.print(table.render(sweep.run(path, ray_address)))
+    console.print(f"Tables and plots: {root}/*/\nMLflow: bridges ui {shlex.quote(str(root))}")
+    for plan in plans:
+        sweep.check_finished(plan.out)
 
 
 @app.command()

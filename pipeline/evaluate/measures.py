@@ -1,7 +1,7 @@
 """The measures: by importance weights, and against a true bridge where one can be had."""
 
+import time
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,8 +11,10 @@ from jax import Array
 from pipeline.job.problem import precision
 from pipeline.job.schema import settled
 from pipeline.learned import Learned
+from sdes.bridges.reversal import reverse
 from sdes.bridges.sample import Draw
 from sdes.ends import Point, Vector
+from sdes.problem import Problem
 from sdes.reference import exact, grid, truth
 from sdes.score.method import Frame, Params
 
@@ -62,6 +64,13 @@ def weights(learned: Learned, draw: Draw) -> dict[str, float]:
     return metrics
 
 
+def rate(learned: Learned, ess: float) -> dict[str, float]:
+    """Effective bridges a second. The sampler must be compiled already, and have the cores."""
+    began = time.perf_counter()
+    count = len(bridges(learned).paths)
+    return {"effective_per_second": count * ess / (time.perf_counter() - began)}
+
+
 def density(learned: Learned, draw: Callable[[], Draw]) -> dict[str, float]:
     with precision(learned.job):
         if learned.problem.is_degenerate or learned.problem.end.is_input:
@@ -72,30 +81,49 @@ def density(learned: Learned, draw: Callable[[], Draw]) -> dict[str, float]:
 
 
 def compare(learned: Learned, draw: Draw) -> Comparison | None:
-    """The errors against a closed form or else the grid solver, if either applies."""
-    job, problem, metrics = learned.job, learned.problem, {}
+    """The errors against a closed form or else the grid solver, if either applies.
+
+    A backward score is measured as the forward score of the reversed problem.
+    """
+    job, backward, metrics = learned.job, learned.method.backward, {}
+    problem = reverse(learned.problem) if backward else learned.problem
     n, seed = settled(job.evaluate.samples), settled(job.evaluate.seed)
     with precision(job):
-        if job.sde.name in exact.SCORES and not problem.end.weighted:
-            score = exact.SCORES[job.sde.name](job.horizon, **job.sde.arguments)
+        if (
+            job.sde.name in (exact.REVERSIBLE if backward else exact.SCORES)
+            and not problem.end.weighted
+        ):
+            score = exact.SCORES[settled(job.sde.name)](job.horizon, **job.sde.arguments)
+            if backward:
+                score = exact.backward(learned.problem.sde, problem.sde, score)
             reference = jax.device_get(truth.from_score(problem, score, jax.random.key(seed), n))
             start = truth.at_start(
                 problem, score, reference.y[: 256 if problem.end.is_input else 1]
             )
-            for suffix, (squared, _) in _errors(learned, start).items():
+            for suffix, (squared, _) in _errors(learned, problem, start).items():
                 metrics[f"score_mse{suffix}"] = float(squared.mean())
         elif problem.sde.dim <= 2:
             reference, metrics = _solved(learned, np.asarray(draw.paths), seed, n)
         else:
             return None
-        errors = _errors(learned, reference)
+        errors = _errors(learned, problem, reference)
     for suffix, (squared, kl) in errors.items():
         metrics[f"bridge_mse{suffix}"] = float(squared.mean())
         metrics[f"path_kl{suffix}"] = float(kl.mean()) * problem.horizon
-    times, rows = problem.grid[:-1], np.array([1, 2, 3]) * problem.steps // 4
+    order = slice(None, 0, -1) if backward else slice(-1)
+    times, rows = problem.grid[order], np.array([1, 2, 3]) * problem.steps // 4
     x, y, true = map(np.asarray, reference)
+    if not problem.end.is_input:
+        metrics["marginal_error"] = _marginal_error(np.asarray(draw.paths)[:, order], x)
     scores = learned.scores(times[rows, None], x[rows], y)
     return Comparison(metrics, times, x, errors[""][0], rows, true[rows], scores)
+
+
+def _marginal_error(paths: Vector, true: Vector) -> float:
+    """The RMS error of each coordinate's mean and SD over time, in units of its largest SD."""
+    spread = true.std(axis=1)
+    misses = np.hypot(paths.mean(axis=0) - true.mean(axis=1), paths.std(axis=0) - spread)
+    return float(np.sqrt(np.mean((misses / spread.max(axis=0)) ** 2)))
 
 
 def _solved(
@@ -104,7 +132,7 @@ def _solved(
     problem, parts = learned.problem, []
     for y in paths[: GRID_ENDS if problem.end.is_input else 1, -1]:
         law = Point(y.astype(float)) if problem.end.is_input else problem.end.law
-        solution = grid.solve(problem, law, paths)
+        solution = grid.solve(problem, law, paths, backward=learned.method.backward)
         parts.append(solution.truth(seed, n, y))
     joined = jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-2), *parts)
     return joined, {} if problem.end.is_input else {"log_density_grid": solution.log_density}
@@ -116,11 +144,16 @@ def _frames(learned: Learned) -> dict[str, Frame]:
     return {"": learned.frame} | {f"_{name}": frame for name, frame in baselines.items()}
 
 
-def _errors(learned: Learned, reference: truth.Truth) -> dict[str, tuple[Vector, Vector]]:
+def _errors(
+    learned: Learned, problem: Problem, reference: truth.Truth
+) -> dict[str, tuple[Vector, Vector]]:
     @jax.jit
     def measure(params: Params, frame: Frame, on: Array, at: truth.Truth) -> tuple[Array, Array]:
-        score = partial(learned.method.score, params, frame)
-        return truth.errors(learned.problem, lambda t, x, y: on * score(t, x, y), at)
+        def score(u: Array, x: Array, y: Array) -> Array:
+            t = problem.horizon - u if learned.method.backward else u
+            return on * learned.method.score(params, frame, t, x, y)
+
+        return truth.errors(problem, score, at)
 
     cases = {suffix: (frame, 1.0) for suffix, frame in _frames(learned).items()}
     cases["_zero"] = learned.frame, 0.0

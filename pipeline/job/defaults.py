@@ -14,6 +14,8 @@ from sdes.problem import Problem
 SHARD_BYTES = 96 * 2**20
 MAX_SHARD_BYTES = 2 * 2**30
 EVALUATED_VALUES = 2**24
+WINDOW_VALUES = 2**30
+MAX_GUIDED_DIM = 512  # Its tables hold a d × d matrix for each time.
 
 
 def path_bytes(job: Job, dim: int) -> int:
@@ -27,9 +29,15 @@ def with_defaults(job: Job, problem: Problem) -> Job:
     tree, dim = job.model_dump(), problem.sde.dim
     given = flatten(tree)
     fits = max(SHARD_BYTES // path_bytes(job, dim), 16)
-    chosen = _paper(job, fits) if job.whole_paths else _weighted(job, problem, fits)
     samples = min(max(2**15 // dim, 512), 4096, max(EVALUATED_VALUES // (job.steps * dim), 16))
-    chosen |= {"evaluate.samples": samples, "evaluate.refine": 4}
+    chosen: dict[str, Any] = {"evaluate.samples": samples, "evaluate.refine": 4}
+    if job.is_rival:
+        _check_rival(job, problem)
+    if not job.trains:
+        for key, default in (chosen | _sampler(job, dim)).items():
+            assign(tree, key, given.get(key, default))
+        return Job.model_validate(tree)
+    chosen |= _whole_paths(job, dim, fits) if job.whole_paths else _weighted(job, problem, fits)
     chosen["network.kind"] = "mlp"
     if isinstance(problem.sde, ShapeSDE):
         chosen |= _flow(job, problem.sde, fits)
@@ -53,18 +61,19 @@ def with_defaults(job: Job, problem: Problem) -> Job:
 def _weighted(job: Job, problem: Problem, fits: int) -> dict[str, Any]:
     """A linear SDE gets a small budget: its Gaussian start is right up to sampling error."""
     linear = problem.sde.is_linear(*problem.origin)
-    small = problem.sde.dim <= 4
-    shard = min(2 ** int(math.log2(fits)), 1024 if linear and not small else 8192)
-    return {
+    shard = min(2 ** int(math.log2(fits)), 1024 if linear and problem.sde.dim > 4 else 8192)
+    return _network(problem.sde.dim) | {
         "data.shard_paths": shard,
         "data.paths": max(shard * (16 if linear else 32), 16384),
-        "network.width": 64 if small else 128,
-        "network.depth": 3 if small else 2,
         "train.steps": 500 if linear else 4000,
         "train.batch": 1024,
         "train.learning_rate": 3e-3,
         "train.steps_per_dispatch": 50,
     }
+
+
+def _network(dim: int) -> dict[str, Any]:
+    return {"network.width": 64 if dim <= 4 else 128, "network.depth": 3 if dim <= 4 else 2}
 
 
 def _flow(job: Job, sde: ShapeSDE, fits: int) -> dict[str, Any]:
@@ -92,23 +101,44 @@ def _flow(job: Job, sde: ShapeSDE, fits: int) -> dict[str, Any]:
     }
 
 
-def _paper(job: Job, fits: int) -> dict[str, Any]:
-    """100,000 paths, seen once in batches of 100."""
-    batch = job.train.batch or 100
+def _whole_paths(job: Job, dim: int, fits: int) -> dict[str, Any]:
+    """The paper's budget: 100,000 paths in batches of 100, and for `db_forward` as many again."""
+    batch, phases = job.train.batch or 100, 2 if job.method == "db_forward" else 1
     shard = job.data.shard_paths or batch * min(max(fits // batch, 1), 10)
     if shard % batch or job.train.steps_per_dispatch not in (None, shard // batch):
         raise InputError(
             f"data.shard_paths: method {job.method} takes whole paths, so a shard must hold "
             "train.batch × train.steps_per_dispatch of them."
         )
-    paths = job.data.paths or batch * (job.train.steps or 1000)
-    return {
+    paths = job.data.paths or batch * math.ceil((job.train.steps or 1000 * phases) / phases)
+    steps = math.ceil(paths / batch)
+    if phases == 2:
+        turn = max(math.ceil(paths / shard), 2) * shard // batch
+        if (steps := job.train.steps or 2 * turn) <= turn:
+            raise InputError(
+                f"train.steps: db_forward takes its first {turn:,} steps on the stored paths, "
+                "and needs more for the forward bridge. Raise it, or lower data.paths."
+            )
+    return (_network(dim) if job.is_rival else {"network.width": 128, "network.depth": 2}) | {
         "data.shard_paths": shard,
         "data.paths": paths,
-        "network.width": 128,
-        "network.depth": 2,
-        "train.steps": math.ceil(paths / batch),
+        "train.steps": steps,
         "train.batch": batch,
         "train.learning_rate": 0.01,
         "train.steps_per_dispatch": shard // batch,
     }
+
+
+def _sampler(job: Job, dim: int) -> dict[str, Any]:
+    if job.method == "guided":
+        return {"sampler.burn_in": 200}
+    return {"sampler.tries": max(min(WINDOW_VALUES // (job.steps * dim), 4_000_000), 10_000)}
+
+
+def _check_rival(job: Job, problem: Problem) -> None:
+    if not problem.end.is_point or isinstance(problem.sde, ShapeSDE):
+        raise InputError(
+            f"method: {job.method} needs end.point, and a model other than kunita. Use weighted."
+        )
+    if job.method == "guided" and problem.sde.dim > MAX_GUIDED_DIM:
+        raise InputError(f"method: guided takes at most {MAX_GUIDED_DIM} dimensions. Use weighted.")

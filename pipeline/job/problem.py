@@ -57,6 +57,16 @@ def vector(value: float | list[float], dim: int, key: str) -> ends.Vector:
     return np.full(dim, value, float)
 
 
+def half_widths(job: Job, dim: int) -> ends.Vector | None:
+    """The window that the job asks for, if any."""
+    if job.sampler.window is None:
+        return None
+    half = vector(job.sampler.window, dim, "sampler.window")
+    if np.any(half <= 0):
+        raise InputError("sampler.window: must be greater than 0.")
+    return half
+
+
 def _end(end: schema.End, dim: int) -> ends.End:
     if end.point is not None:
         return ends.End(ends.Point(vector(end.point, dim, "end.point")))

@@ -13,7 +13,7 @@ from pipeline.errors import InputError
 from pipeline.job import identity
 from pipeline.job.defaults import path_bytes, with_defaults
 from pipeline.job.model import Factory
-from pipeline.job.problem import build_problem, precision
+from pipeline.job.problem import build_problem, half_widths, precision
 from pipeline.job.read import FILE_KEYS, assign, flatten
 from pipeline.job.schema import Job, Model, settled
 from pipeline.job.shapes import with_points
@@ -32,7 +32,7 @@ class Resolved:
 
     @property
     def store_bytes(self) -> int:
-        return settled(self.job.data.paths) * path_bytes(self.job, self.dim)
+        return self.job.shards * (self.job.data.shard_paths or 0) * path_bytes(self.job, self.dim)
 
 
 def resolve(job: Job) -> Resolved:
@@ -45,6 +45,8 @@ def resolve(job: Job) -> Resolved:
         factory.check(problem.sde)
         job = with_defaults(job, problem)
         _check_ends(job, problem)
+        if job.method == "window":
+            half_widths(job, problem.sde.dim)
         if job.evaluate.points:
             finer = with_points(job, job.evaluate.points)
             _check_ends(finer, build_problem(finer, factory))
@@ -96,7 +98,7 @@ def _check_ends(job: Job, problem: Problem) -> None:
             "sde.nugget: the landmarks are too close for this width, so their covariance is "
             "singular. Raise the nugget, or lower sde.width or shapes.points."
         )
-    if job.whole_paths and problem.is_degenerate:
+    if job.method not in ("weighted", "window") and problem.is_degenerate:
         raise InputError(
             f"method: {job.method} inverts σσᵀ, which is singular for this noise. Use weighted."
         )

@@ -219,7 +219,7 @@ class Train(Section):
     steps: Count | None = None
     """Optimiser steps. They can be raised in an existing run."""
     batch: Annotated[Count, Field(le=2**22)] | None = None
-    """Points in a batch over all devices; for `paper`, whole paths."""
+    """Points in a batch over all devices; for `paper` and the `db_` methods, whole paths."""
     learning_rate: Positive | None = None
     """Adam's peak rate."""
     steps_per_dispatch: Annotated[Count, Field(le=10_000)] | None = None
@@ -228,6 +228,21 @@ class Train(Section):
     """By default `seed`."""
     checkpoint_seconds: Annotated[float, Field(ge=0)] = 20.0
     """Time between checkpoints."""
+
+
+class Sampler(Section):
+    """The methods that learn nothing. Other methods pass over these keys."""
+
+    around: Literal["end", "line", "mean"] | None = None
+    """`guided`: the path that the model is linearised around. By default trial runs choose."""
+    rho: Annotated[float, BeforeValidator(_not_bool), Field(ge=0, lt=1)] | None = None
+    """`guided`: how much of its noise a pCN move keeps. By default trial runs choose."""
+    burn_in: Annotated[Count, Field(ge=10, le=100_000)] | None = None
+    """`guided`: a chain's iterations before its state is used."""
+    window: Vector | None = None
+    """`window`: the half-widths. By default those that keep `evaluate.samples` of the tries."""
+    tries: Count | None = None
+    """`window`: the forward paths for `evaluate.samples` bridges. It gives up at twice as many."""
 
 
 class Evaluate(Section):
@@ -280,14 +295,17 @@ class Job(Section):
     end: End
     seed: Seed = 1
     """The seed of everything."""
-    method: Literal["weighted", "paper"] = "weighted"
-    """`paper` is the published algorithm and network as they stand."""
+    method: Literal["weighted", "paper", "db_backward", "db_forward", "guided", "window"] = (
+        "weighted"
+    )
+    """`weighted`; `paper`, the published algorithm; or one of the [rivals](rivals.md)."""
     dtype: Literal["float32", "float64"] = "float32"
     """The precision of paths, training and sampling."""
     shapes: Shapes | None = None
     data: Data = Data()
     network: Network = Network()
     train: Train = Train()
+    sampler: Sampler = Sampler()
     evaluate: Evaluate = Evaluate()
     resources: Resources = Resources()
     tracking: Tracking = Tracking()
@@ -307,7 +325,17 @@ class Job(Section):
 
     @property
     def shards(self) -> int:
-        return settled(self.data.paths) // settled(self.data.shard_paths)
+        return settled(self.data.paths) // settled(self.data.shard_paths) if self.trains else 0
+
+    @property
+    def trains(self) -> bool:
+        """Whether the method stores paths and trains on them."""
+        return self.method not in ("guided", "window")
+
+    @property
+    def is_rival(self) -> bool:
+        """Whether the method does without the adjoint."""
+        return self.method not in ("weighted", "paper")
 
     @property
     def whole_paths(self) -> bool:

@@ -25,7 +25,6 @@ def submit(
     ray: str | None = None,
     remote_out: str | None = None,
     dry_run: bool = False,
-    then: Sequence[str] | None = None,
 ) -> list[str]:
     """Queues a prepared run or sweep folder, says what was queued, and gives the job ids.
 
@@ -36,8 +35,6 @@ def submit(
         ray: In place of `slurm`, the URL of a Ray cluster's Jobs API.
         remote_out: The folder on the Ray cluster, if that does not share `path`.
         dry_run: Prints the script, or Ray's entry point, and queues nothing.
-        then: The `bridges` arguments of the Slurm job that follows a sweep's array.
-            By default `compare PATH`.
     """
     check_options(slurm, generate_on, ray, remote_out)
     path = RunFolder(path).path
@@ -52,13 +49,30 @@ def submit(
         todo = [i for i, run in enumerate(runs) if run.record()["state"] != "finished"]
         for index in todo:
             node = {"CPU": main.cpus, "GPU": main.gpus}
-            cluster.divide(runs[index].job(), [node] * main.nodes)
-        last = then or ["compare", str(path)]
-        scripts = script.chain(path, todo if is_sweep else None, main, first, last)
+            cluster.divide(job := runs[index].job(), [node] * main.nodes)
+            if first and not job.trains:
+                raise InputError(f"--generate-on: the method {job.method} stores no paths.")
+        scripts = script.chain(path, todo if is_sweep else None, main, first)
         ids = _to_slurm(path, runs, scripts, dry_run)
     if ids:
         console.print(f"Follow it with: bridges status {shlex.quote(str(path))}")
     return ids
+
+
+def submit_plans(
+    plans: Sequence[sweep.Plan], slurm: str | None, ray: str | None, dry_run: bool
+) -> None:
+    """Prepares several sweeps, and then queues each."""
+    check_options(slurm, None, ray, None)
+    profile = read_profile(slurm) if slurm else None
+    for plan in plans:
+        if profile:
+            script.check_path(plan.out)
+        check_idle(plan.out)
+    with cluster.environment({"JAX_PLATFORMS": "cpu"}):  # The jobs inherit this environment.
+        paths = [sweep.prepare_plan(plan) for plan in plans]
+    for path in paths:
+        submit(path, slurm=profile, ray=ray, dry_run=dry_run)
 
 
 def check_options(slurm: object, generate_on: object, ray: str | None, remote: str | None) -> None:

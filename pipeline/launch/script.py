@@ -34,7 +34,6 @@ def chain(
     tasks: Sequence[int] | None,
     profile: Profile,
     generate_on: Profile | None,
-    then: Sequence[str],
 ) -> list[Script]:
     """The scripts, in order. `tasks` are the points of a sweep that are to run, if it is one."""
     check_path(path)
@@ -46,7 +45,7 @@ def chain(
             after = "aftercorr" if tasks else "afterok"
         scripts.append(_on_ray("run", path, profile, after, tasks))
     if tasks is not None:
-        scripts.append(_table(path, generate_on or profile, then, "afterany" if tasks else None))
+        scripts.append(_table(path, generate_on or profile, "afterany" if tasks else None))
     return scripts
 
 
@@ -67,12 +66,14 @@ def _on_ray(
     return _render(stage, path, profile, options, purpose, command, after, tasks)
 
 
-def _table(path: Path, profile: Profile, then: Sequence[str], after: str | None) -> Script:
+def _table(path: Path, profile: Profile, after: str | None) -> Script:
     small = {"nodes": 1, "cpus": 1, "gpus": 0, "memory": "4G", "time": "00:15:00"}
     partition = profile.table_partition or profile.partition
     profile = profile.model_copy(update=small | {"partition": partition})
     purpose = "# Builds the table of the runs that finished."
-    return _render("table", path, profile, [], purpose, ["pipeline", *then], after, None)
+    return _render(
+        "table", path, profile, [], purpose, ["pipeline", "compare", str(path)], after, None
+    )
 
 
 def _render(

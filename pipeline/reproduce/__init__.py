@@ -2,20 +2,17 @@
 
 from pathlib import Path
 
-from pipeline import sweep, track
+from pipeline import sweep
 from pipeline.errors import InputError, suggestion
 from pipeline.reproduce.experiments import EXPERIMENTS
 
 
-def prepare(name: str, full: bool, root: Path) -> Path:
-    """The sweep folder of one experiment, with one seed or with the paper's five."""
-    if name not in EXPERIMENTS:
+def plans(name: str | None, full: bool, root: Path) -> list[sweep.Plan]:
+    """The sweep of one experiment, or those of all: thinned, or with the paper's grids."""
+    if name and name not in EXPERIMENTS:
         raise InputError(f"There is no experiment '{name}'. {suggestion(name, EXPERIMENTS)}")
-    points = EXPERIMENTS[name].points(full)
-    return sweep.prepare_points(points, root / name, {"experiment": name})
-
-
-def report(name: str, path: Path) -> str:
-    """Makes the experiment's table from its finished runs, and logs it with the sweep."""
-    with track.following(path, sweep.record(path)["uri"]):
-        return EXPERIMENTS[name].report(path)
+    return [
+        sweep.Plan(points(full), (root / each).expanduser().absolute(), {"experiment": each})
+        for each, points in EXPERIMENTS.items()
+        if name in (None, each)
+    ]

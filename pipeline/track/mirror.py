@@ -2,6 +2,8 @@
 
 import json
 import re
+import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -28,12 +30,25 @@ class Mirror:
         with FileLock(path / ".track.lock"):
             return self._sweep(path) if (path / SWEEP_FILE).exists() else self._run(RunFolder(path))
 
+    def compare(self, runs: list[RunFolder], errors: table.Table) -> str:
+        """Logs a table over these runs as a run of its own, the same one each time."""
+        ids = sorted(self.sync(run.path) for run in runs)
+        record = {"id": identity.fingerprint({"runs": ids}), "created": time.time()}
+        name = f"comparison of {len(runs)} runs"
+        run = self._find_or_create(record, runs[0].job().tracking.experiment, name, {})
+        self._tags(run, {"compared": ", ".join(run.path.name for run in runs)})
+        with tempfile.TemporaryDirectory() as scratch:
+            table.save(errors, root := Path(scratch))
+            self._outputs(run, root, list(root.iterdir()), errors)
+        self._status(run, "FINISHED")
+        return name
+
     def _sweep(self, path: Path) -> str:
         record = files.read_json(path / SWEEP_FILE)
         run = self._find_or_create(record, record["experiment"], path.name, {})
         self._params(run, record["axes"])
-        made = list(path.glob("table*"))
-        if made and self._is_new(run, "bridges.outputs", _stamp(made)):
+        made = [*path.glob("table*"), *path.glob("plots/*")]
+        if (path / "table.md").exists() and self._is_new(run, "bridges.outputs", _stamp(made)):
             self._outputs(run, path, made, files.read_json(path / "table.json"))
         done = all((path / point / "metrics.json").exists() for point in record["points"])
         self._status(run, "FINISHED" if done else "FAILED" if made else "RUNNING")
@@ -44,10 +59,11 @@ class Mirror:
         parent = {"mlflow.parentRunId": self.sync(sweep)} if sweep else {}
         name = job.tracking.name or folder.path.name
         run = self._find_or_create(record, job.tracking.experiment, name, parent)
-        self._dataset(run, record, folder.store_location(job))
+        if job.trains:
+            self._dataset(run, record, folder.store_location(job))
         # A parameter can never change, so those that the job still may are logged later.
-        keys, trained = record["identity"], folder.saved_step() is not None
-        self._params(run, (keys if trained else identity.of_store(keys)) | {"seed": job.seed})
+        keys = record["identity"] if folder.is_settled() else identity.of_store(record["identity"])
+        self._params(run, keys | {"seed": job.seed})
         tags = {
             "mlflow.runName": name,
             "model": job.sde.name or Path(job.sde.factory or "").name,
@@ -135,7 +151,7 @@ class Mirror:
     def _metrics(self, run: Any, rows: list[tuple[str, float, float, int]]) -> None:
         from mlflow.entities import Metric
 
-        metrics = [Metric(key, value, int(time * 1000), step) for key, value, time, step in rows]
+        metrics = [Metric(key, value, int(when * 1000), step) for key, value, when, step in rows]
         for first in range(0, len(metrics), _BATCH):
             self.client.log_batch(run.info.run_id, metrics[first : first + _BATCH])
 
@@ -169,12 +185,12 @@ def _stamp(made: list[Path]) -> str:
 def _curves(events: list[dict[str, Any]]) -> Iterator[tuple[str, float, float, int]]:
     """(key, value, time, step) of each point of MLflow's charts."""
     for event in events:
-        time = event["time"]
+        when = event["time"]
         if event["kind"] == "train":
-            yield "loss", event["loss"], time, event["step"]
-            yield "points_per_second", event["points"] / event["seconds"], time, event["step"]
+            yield "loss", event["loss"], when, event["step"]
+            yield "points_per_second", event["points"] / event["seconds"], when, event["step"]
         elif event["kind"] == "shard":
-            yield "paths_per_second", event["paths"] / event["seconds"], time, event["index"]
+            yield "paths_per_second", event["paths"] / event["seconds"], when, event["index"]
         elif event["kind"] == "cloud":
             for key in ("ess", "ancestors"):
-                yield from ((f"cloud_{key}", v, time, row) for row, v in enumerate(event[key]))
+                yield from ((f"cloud_{key}", v, when, row) for row, v in enumerate(event[key]))

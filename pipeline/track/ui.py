@@ -11,9 +11,10 @@ from pathlib import Path
 import psutil
 
 from pipeline import track
-from pipeline.console import console, redact, warn
+from pipeline.console import console, errors, redact, warn
 from pipeline.errors import InputError, RunError
-from pipeline.folder import SWEEP_FILE, find_runs
+from pipeline.folder import SWEEP_FILE, RunFolder, find_runs
+from pipeline.table import Table
 from pipeline.track.mirror import Mirror
 
 
@@ -30,6 +31,17 @@ def sync(root: Path, uri: str) -> tuple[Mirror, list[str]]:
     except Exception as error:
         raise RunError(redact(f"Cannot copy the runs into {uri}: {error!s:.300}")) from None
     return mirror, ids
+
+
+def log_comparison(runs: list[RunFolder], table: Table) -> None:
+    """Logs the table where the first run is tracked. The table was printed, so a failure warns."""
+    if uri := track.destination(runs[0].path, runs[0].job().tracking.uri):
+        try:
+            name = Mirror(uri).compare(runs, table)
+        except Exception as error:
+            warn(f"Cannot log the table in {uri}: {error!s:.300}")
+        else:
+            errors.print(redact(f"Logged as '{name}' in {uri}"))
 
 
 def default_uri(root: Path) -> str:

@@ -16,7 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from pipeline import worker
 from pipeline.errors import RunError
-from pipeline.job.method import build_method
+from pipeline.job.method import build_trained
 from pipeline.job.problem import build_problem
 from pipeline.job.schema import settled
 from pipeline.store import Store
@@ -55,7 +55,7 @@ class Trainer:
         if jax.process_count() != size:
             raise RunError(f"JAX joined {jax.process_count()} training processes, not {size}.")
         self._job, self._schedule = job, Schedule(job)
-        self._method = build_method(job, build_problem(job))
+        self._method = build_trained(job, build_problem(job))
         self._steps = settled(job.train.steps)
         self._optimiser = self._method.optimiser(settled(job.train.learning_rate), self._steps)
         self._seed = settled(job.train.seed)
@@ -128,6 +128,7 @@ class Trainer:
         def step(k: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
             (params, average, optimiser), total = carry
             batch = jax.tree.map(lambda a: a[k % self._schedule.per_dispatch], batches)
+            batch = batch._replace(step=k)
             key = jax.random.fold_in(jax.random.key(seed), k + 1)
             loss, gradient = jax.value_and_grad(self._method.loss)(params, frame, batch, key)
             update, optimiser = self._optimiser.update(gradient, optimiser, params)

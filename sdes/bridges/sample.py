@@ -11,7 +11,7 @@ from jax import Array
 from sdes import weights
 from sdes.problem import Problem
 
-Score = Callable[[Array, Array, Array], Array]  # (t, x, y) → ∇ₓ log p(t, x; T, y)
+Score = Callable[[Array, Array, Any], Array]  # (t, x, y) → ∇ₓ log p(t, x; T, y)
 
 
 class Draw(NamedTuple):
@@ -66,7 +66,13 @@ class Draw(NamedTuple):
 
 
 def sample(
-    problem: Problem, score: Score, key: Array, starts: Array, ends: Array, times: Array
+    problem: Problem,
+    score: Score,
+    key: Array,
+    starts: Array,
+    ends: Array,
+    times: Array,
+    normals: Array | None = None,
 ) -> Draw:
     """Bridges with drift f + Σ score, from each of `starts` to each of `ends`.
 
@@ -74,6 +80,8 @@ def sample(
     Gallant (2002), which makes the Brownian bridge exact. Under a weighted end condition, `ends`
     is not used, nothing shrinks, and the last step lands on the end law. If the noise is
     degenerate, no weights exist and all are 1.
+
+    `normals` (L − 1, n, d) drive the steps before the last. By default they are drawn.
     """
     sde, free, weighed = problem.sde, problem.end.weighted, not problem.is_degenerate
     noises = sde.dim if weighed else sde.noise(times[0], starts[0]).size
@@ -91,9 +99,9 @@ def sample(
         valid = sde.contains(new) & jnp.isfinite(gain + jnp.sum(sde.noise(t + dt, new).variances()))
         return jnp.where(valid, new, x), jnp.where(valid, gain, -jnp.inf)
 
-    def step(xs: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        t, dt, key = inputs
-        z = jax.random.normal(key, (len(xs), noises))
+    def step(xs: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Any]:
+        t, dt, source = inputs
+        z = jax.random.normal(source, (len(xs), noises)) if normals is None else source
         xs, gains = jax.vmap(move, (None, None, 0, 0, 0))(t, dt, xs, ends, z)
         return xs, (xs, gains)
 
@@ -107,9 +115,9 @@ def sample(
         return y, noise.root().log_density(y - mean, dt)
 
     path_key, end_key = jax.random.split(key)
-    inputs = times[:-2], jnp.diff(times)[:-1], jax.random.split(path_key, len(times) - 2)
-    xs, rows = jax.lax.scan(step, starts, inputs)
-    middle, gains = rows
+    sources = jax.random.split(path_key, len(times) - 2) if normals is None else normals
+    inputs = times[:-2], jnp.diff(times)[:-1], sources
+    xs, (middle, gains) = jax.lax.scan(step, starts, inputs)
     landed, last = jax.vmap(land)(jax.random.split(end_key, len(xs)), xs, ends)
     paths = jnp.concatenate([starts[None], middle, landed[None]]).swapaxes(0, 1)
     log_weights = jnp.sum(gains, axis=0) + last

@@ -12,6 +12,7 @@ from jax import Array
 
 from sdes.bridges.sample import Score
 from sdes.models import benes as benes_model
+from sdes.sde import SDE
 
 
 def brownian(horizon: float, dim: int, sigma: float) -> Score:
@@ -69,6 +70,19 @@ def radial_ou(horizon: float, push: float, rate: float) -> Score:
     return score
 
 
+def backward(sde: SDE, reverse: SDE, score: Score) -> Score:
+    """∇ₓ log p(0, y; T − u, x) at the reversed time u, from the score of a reversible SDE.
+
+    Its reversed bridges are its own bridges with the ends exchanged, so their drifts agree.
+    """
+
+    def reversed_score(u: Array, x: Array, y: Array) -> Array:
+        gap = sde.ito_drift(u, x) - reverse.ito_drift(u, x)
+        return score(u, x, y) + sde.noise(u, x).root().precision(gap)
+
+    return reversed_score
+
+
 def _bessel_ratio(order: float, z: Array) -> Array:
     """I_{ν+1}(z) / I_ν(z), by downward recurrence from Amos's (1974) bound at a high order."""
     top = order + 64
@@ -79,3 +93,4 @@ def _bessel_ratio(order: float, z: Array) -> Array:
 SCORES: dict[str, Callable[..., Score]] = {
     f.__name__: f for f in (brownian, ou, benes, gbm, seasonal, radial_ou)
 }
+REVERSIBLE = SCORES.keys() - {"seasonal"}

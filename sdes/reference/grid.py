@@ -44,10 +44,17 @@ class Solution(NamedTuple):
         return Truth(*jax.device_put((self.nodes[chosen], np.tile(y, (n, 1)), scores)))
 
 
-def solve(problem: Problem, law: Law, visited: Vector, substeps: int | None = None) -> Solution:
+def solve(
+    problem: Problem,
+    law: Law,
+    visited: Vector,
+    substeps: int | None = None,
+    backward: bool = False,
+) -> Solution:
     """The bridge to `law`, as a likelihood, on a box around the paths `visited` (n, L + 1, d).
 
-    The box grows until the bridge keeps clear of its sides, so the paths need only be rough.
+    The box grows until the bridge keeps clear of its sides, so the paths need only be rough. With
+    `backward`, the rows run from the horizon down, and hold the scores ∇log p(0, start; t, ·).
     """
     if problem.sde.dim > 2 or problem.is_degenerate:
         raise Unsolvable("it needs one or two dimensions, each with noise of its own")
@@ -58,7 +65,7 @@ def solve(problem: Problem, law: Law, visited: Vector, substeps: int | None = No
         for growth in (1, 2, 4):
             box = low - growth * margin, high + growth * margin
             grid = _Grid(problem, substeps, _axes(problem, visited, *box, problem.dt / substeps))
-            solution = grid.solve(law)
+            solution = grid.solve(law, backward)
             if solution.marginals[:, grid.rim].sum(axis=1).max() < 1e-4:
                 return solution
     raise Unsolvable("the bridge reaches the sides of every box that was tried")
@@ -122,13 +129,13 @@ class _Grid:
         self.nodes = np.stack([axis[i] for axis, i in zip(axes, index, strict=True)], axis=1)
         self.cells = np.stack([np.gradient(a)[i] for a, i in zip(axes, index, strict=True)], axis=1)
         self.rim = np.any((index.T < 2) | (np.array(self.shape) - 2 <= index.T), axis=1)
-        self.origin = np.argmin(np.sum(((self.nodes - problem.start) / self.cells) ** 2, axis=1))
+        self.origin = self._nearest(problem.start)
         self._moments = jax.jit(jax.vmap(self._step_moments, (None, 0)))
         x = jnp.asarray(problem.start)
         self._timeless = not depends_on(lambda t: self._coefficients(t, x), jnp.zeros(()))
         self._matrix: csr_array | None = None
 
-    def solve(self, law: Law) -> Solution:
+    def solve(self, law: Law, backward: bool) -> Solution:
         last = self.problem.steps * self.substeps - 1
         log_h, rows = self._last_step(law, last * self.dt), []
         level = float(log_h.max())
@@ -141,19 +148,26 @@ class _Grid:
         likelihoods = np.stack(rows[::-1])
         if not likelihoods[0, self.origin] > 1e-250:
             raise Unsolvable("the end is too unlikely from the start")
-        marginals, p = [], np.zeros(len(self.nodes))
+        reached, p = [], np.zeros(len(self.nodes))
         p[self.origin] = 1
         for k in range(last + 1):
             if k % self.substeps == 0:
-                joint = p * likelihoods[k // self.substeps]
-                marginals.append(joint / joint.sum())
+                reached.append(p)
             p = p @ self._transition(k)
+        joint, fields = np.stack(reached) * likelihoods, likelihoods
+        if backward:
+            end = np.asarray(law.draw(jax.random.key(0), 1))
+            joint = np.vstack([np.arange(len(p)) == self._nearest(end), joint[:0:-1]])
+            fields = np.stack([p, *reached[:0:-1]]) / self.cells.prod(axis=1)
         with np.errstate(all="ignore"):
-            logs = np.log(likelihoods).reshape(-1, *self.shape)
+            logs = np.log(fields).reshape(-1, *self.shape)
             slopes = [_slope(logs, axis, i + 1) for i, axis in enumerate(self.axes)]
         scores = np.stack(slopes, axis=-1).reshape(len(logs), *self.nodes.shape)
         log_density = math.log(likelihoods[0, self.origin]) + level
-        return Solution(self.nodes, np.stack(marginals), scores, log_density)
+        return Solution(self.nodes, joint / joint.sum(axis=1, keepdims=True), scores, log_density)
+
+    def _nearest(self, x: Vector) -> int:
+        return int(np.argmin(np.sum(((self.nodes - x) / self.cells) ** 2, axis=1)))
 
     def _last_step(self, law: Law, t: float) -> Vector:
         sde, dt = self.problem.sde, jnp.asarray(self.dt)

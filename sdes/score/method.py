@@ -1,7 +1,8 @@
-"""What the pipeline needs of a way to learn a score."""
+"""What the pipeline needs of a way to make bridges."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import optax
 from flax import nnx
 from jax import Array
 
+from sdes.bridges.sample import Draw, sample
 from sdes.cloud import Cloud
 from sdes.problem import Problem
 from sdes.tilt import Tilt
@@ -26,22 +28,50 @@ class Batch(NamedTuple):
     y: Any
     weight: Any  # Sums to 1 on average.
     later: Any = None  # The path one step later, for methods that use whole paths.
+    step: Any = None  # The optimiser's step, which the trainer fills in.
 
 
 class Method(ABC):
-    """A score s(t, x; y) made of a network's parameters and a frame, and its loss."""
+    """A score s(t, x; y), made of parameters and a frame, and the bridges that it gives."""
+
+    backward: ClassVar[bool] = False  # Whether the score is ∇log p(0, start; t, x) instead.
+    any_start: ClassVar[bool] = True  # Whether it serves other starts than the problem's.
+    caveat: ClassVar[str | None] = None  # Why its bridges have no importance weights, if so.
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @abstractmethod
+    def score(self, params: Params, frame: Frame, t: Array, x: Array, y: Array) -> Array: ...
+
+    def sample(
+        self, params: Params, frame: Frame, key: Array, starts: Array, ends: Array, times: Array
+    ) -> Draw:
+        return sample(self.problem, partial(self.score, params, frame), key, starts, ends, times)
+
+    def adapt(self, frame: Frame) -> Frame:
+        """The frame for this problem, from one that was fitted with other landmarks."""
+        return frame
+
+    def baselines(self, frame: Frame) -> dict[str, Frame]:
+        """Frames that give the score as it was before training, by name."""
+        return {}
+
+
+class Trained(Method):
+    """A method whose parameters are a network's, learned from stored paths."""
 
     averages: ClassVar[bool]  # Whether the result is a running average of the parameters.
 
     def __init__(self, problem: Problem, build: Callable[[nnx.Rngs], nnx.Module]) -> None:
-        self.problem = problem
+        super().__init__(problem)
         self._build = build
         self._graph = nnx.graphdef(nnx.eval_shape(lambda: build(nnx.Rngs(0))))
 
     def init(self, key: Array) -> Params:
         return jax.jit(lambda key: nnx.to_pure_dict(nnx.state(self._build(nnx.Rngs(key)))))(key)
 
-    def network(self, params: Params) -> Callable[..., Array]:
+    def network(self, params: Params) -> Any:
         return nnx.merge(self._graph, params)
 
     def prepare(self, training: Clouds, held_out: Clouds, tilt: Tilt | None) -> Frame:
@@ -52,19 +82,15 @@ class Method(ABC):
         """The frame that goes with the trained parameters."""
         return frame
 
-    def adapt(self, frame: Frame) -> Frame:
-        """The frame for this problem, from one that was fitted with other landmarks."""
-        return frame
-
-    def baselines(self, frame: Frame) -> dict[str, Frame]:
-        """Frames that give the score as it was before training, by name."""
-        return {}
-
     @abstractmethod
     def optimiser(self, rate: float, steps: int) -> optax.GradientTransformation: ...
 
     @abstractmethod
     def loss(self, params: Params, frame: Frame, batch: Batch, key: Array) -> Array: ...
 
+
+class Untrained(Method):
+    """A method with no parameters. Trial runs choose its frame."""
+
     @abstractmethod
-    def score(self, params: Params, frame: Frame, t: Array, x: Array, y: Array) -> Array: ...
+    def tune(self, key: Array) -> Frame: ...

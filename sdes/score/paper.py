@@ -11,7 +11,7 @@ from flax import nnx
 from jax import Array
 
 from sdes.problem import Problem
-from sdes.score.method import Batch, Frame, Method, Params
+from sdes.score.method import Batch, Frame, Params, Trained
 
 EMBEDDING, ENCODING = 32, 16
 
@@ -40,7 +40,7 @@ class PaperNetwork(nnx.Module):
         return self.decoder(jnp.concatenate([self.state(x), self.time(embedded)]))
 
 
-class Regression(Method):
+class Regression(Trained):
     """Regression on g = Σ⁻¹(x′ − x − f dt)/dt along unweighted Euler paths, in the norm of Σ."""
 
     averages = False

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from sdes.bridges.sample import plain_guide, sample
-from sdes.ends import Point
 from sdes.flow import ShapeSDE
 from sdes.problem import Problem
 from sdes.score import guides, pairs
@@ -31,8 +30,7 @@ class Shapes(Corrected):
         self, problem: Problem, kind: str, width: int, depth: int, guide: bool = True
     ) -> None:
         self.sde, self._guided = _shape_sde(problem), guide
-        assert isinstance(problem.end.law, Point)
-        ends = np.stack([problem.start, problem.end.law.value]).reshape(2, *self.sde.base.shape)
+        ends = np.stack([problem.start, problem.point]).reshape(2, *self.sde.base.shape)
         ends = ends + self.sde.base
         self._near = pairs.neighbours(ends) if kind == "pairs" else None
         self._centre, self._size = ends.mean(axis=(0, 1)), float(ends.std(axis=1).mean())
@@ -79,10 +77,8 @@ class Shapes(Corrected):
 
     def _merit(self, frame: Frame) -> float:
         """The median log weight of bridges, which is log p less about their distance from true."""
-        problem, key = self.problem, jax.random.key(0)
-        starts, ends = np.tile(problem.start, (TRIALS, 1)), problem.end.law.draw(key, TRIALS)
-        draw = jax.jit(partial(sample, problem, partial(self.start, frame)))
-        return float(np.median(draw(key, starts, ends, problem.times).log_weights))
+        draw = jax.jit(partial(sample, self.problem, partial(self.start, frame)))
+        return float(np.median(draw(jax.random.key(0), *self.problem.ends(TRIALS)).log_weights))
 
 
 class PaperShapes(Regression):

@@ -11,14 +11,14 @@ from jax import Array
 from sdes.bridges.sample import Score, plain_guide
 from sdes.problem import Problem
 from sdes.score import gaussian, hyvarinen
-from sdes.score.method import Batch, Clouds, Frame, Method, Params
+from sdes.score.method import Batch, Clouds, Frame, Params, Trained
 from sdes.score.mlp import MLP
 from sdes.tilt import Tilt
 
 REACH = 6.0  # The network's inputs level off at this many standard deviations.
 
 
-class Corrected(Method):
+class Corrected(Trained):
     """s = start + trust(t) · correction, trained by the weighted Hyvärinen objective.
 
     `trust` is 1 in training. Afterwards, held-out paths set it, so that the correction is used

@@ -1,15 +1,56 @@
 from pathlib import Path
 
-from pipeline import files, reproduce, sweep
+import pytest
+from support import bridges
+
+from pipeline import files, reproduce, sweep, table
+from pipeline.job.read import read_job
+from pipeline.launch.queues import FILE
 
 
-def test_table_1_sets_each_dimension_beside_the_published_error(monkeypatch):
+@pytest.fixture(autouse=True)
+def untracked(monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", "none")
-    path = reproduce.prepare("table1", False, Path("runs"))
+
+
+def with_errors(name):
+    """The experiment's folder, as if each run had ended with an error that shows its dimension."""
+    path = sweep.prepare_plan(*reproduce.plans(name, False, Path("runs")))
     for child in sweep.children(path):
-        files.write_json(child.metrics_file, {"score_mse": child.job().sde.arguments["dim"] / 1000})
-    rows = [line.strip("| ").split("|") for line in reproduce.report("table1", path).splitlines()]
-    rows = [[cell.strip() for cell in row] for row in rows]
-    assert rows[0] == ["method", "sde.dim", "runs", "published", "score_mse"]
-    assert ["weighted", "200", "1", "0.566 ± 0.003", "0.2"] in rows
-    assert ["paper", "32", "1", "0.553 ± 0.008", "0.032"] in rows
+        error = child.job().sde.arguments["dim"] / 1000
+        files.write_json(child.metrics_file, {"score_mse": error, "bridge_mse": error})
+        child.update(state="finished")
+    return path
+
+
+def test_table_1_sets_each_dimension_beside_the_published_error():
+    lines = table.render(sweep.run(with_errors("table1"))).splitlines()
+    rows = [[cell.strip() for cell in line.strip("| ").split("|")] for line in lines]
+    assert rows[0] == ["method", "sde.dim", "runs", "published", "score_mse", "bridge_mse"]
+    assert ["weighted", "200", "1", "0.566 ± 0.003", "0.2", "0.2"] in rows
+    assert ["paper", "32", "1", "0.553 ± 0.008", "0.032", "0.032"] in rows
+
+
+def test_a_finished_experiment_is_not_run_again_and_gets_its_figure():
+    path = with_errors("dimensions")
+    result = bridges("reproduce", "dimensions", "--out", "runs")
+    assert result.stdout.count("db_forward") == 3, result.stderr
+    assert not list(path.glob("*/store.zarr"))
+    assert (path / "plots" / "dimensions.png").stat().st_size > 10_000
+
+
+def test_the_full_grids_are_the_papers_and_hold_valid_jobs():
+    plans = {plan.out.name: plan for plan in reproduce.plans(None, True, Path("runs"))}
+    assert len(plans["dimensions"].points) == 32 * 4 * 5
+    assert len(plans["horizons"].points) == 15 * 4 * 5
+    for plan in plans.values():
+        assert {read_job(*point).seed for point in plan.points.values()} == {1, 2, 3, 4, 5}
+
+
+def test_an_experiment_is_submitted_as_an_array_and_a_job_that_reports():
+    result = bridges("reproduce", "circle", "--full", "--slurm=cpu", "--dry-run")
+    assert "--array=0-4" in result.stdout, result.stderr
+    path = Path("runs/reproduce-full/circle")
+    assert "compare" in (path / "slurm" / "table.sbatch").read_text()
+    assert not (path / FILE).exists()
+    assert "Did you mean 'circle'" in bridges("reproduce", "circel").stderr
