@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run install test test-cluster lint wheel-check bench constraints
+.PHONY: run install test test-cluster bench lint wheel-check constraints
 
 run: install  ## Learn the main job.
 	$(BIN)/bridges run ou
@@ -23,8 +23,11 @@ install: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/python -m pytest
 
-test-cluster: .venv/installed-dev  ## Needs root, and Debian's slurm-wlm, munge and iproute2.
+test-cluster: .venv/installed-dev  ## Needs root, and Debian's slurm-wlm, munge, iproute2 and chromium.
 	slurm/throwaway $(BIN)/python -m pytest -m cluster tests/cluster
+
+bench: .venv/installed-dev  ## The speed table. PARTS can name some of its parts.
+	$(BIN)/python -m benchmarks.speed $(PARTS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from pipeline import generate, prepare
-from pipeline.job.method import build_method
+from pipeline.job.method import build_trained
 from pipeline.job.problem import build_problem, precision
 from pipeline.store import Store
 from sdes import pilot
@@ -27,7 +27,7 @@ def operations(function, *arguments):
 
 def measure(job, identity, temp):
     problem, key, n = build_problem(job), jax.random.key(0), job.data.shard_paths
-    kernel, method = generate.kernel(job, problem), build_method(job, problem)
+    kernel, method = generate.kernel(job, problem), build_trained(job, problem)
     plan = pilot.plan(problem, kernel, key, job.data.substeps, job.data.tilt)
     cloud, health = kernel(plan.substeps, key, plan.tilt)
     store = Store.create(str(temp), job, identity, problem.sde.dim, plan)

@@ -1,0 +1,63 @@
+"""Generation through Ray into Zarr, against the bare kernel in as many one-thread processes."""
+
+import multiprocessing
+import os
+import tempfile
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from benchmarks.speed.timing import Row, bridges, compiled
+from pipeline import worker
+from pipeline.folder import RunFolder
+from pipeline.generate import kernel
+from pipeline.job.problem import build_problem
+from pipeline.store import Store
+
+CASES = {
+    "OU, d = 32": ("ou", "data.paths=131072"),
+    "OU, d = 200": ("ou", "sde.dim=200", "data.paths=32768"),
+    "cell": ("cell", "data.paths=786432"),
+}
+
+
+def bare(path: Path, shards: int, start: Any) -> list[float]:
+    """The times at which this process ends each shard."""
+    folder, job = worker.enter(path, gpu=False, threads=1)
+    plan, simulate = Store(folder.store_location(job)).plan(), kernel(job, build_problem(job))
+    call = compiled(lambda key: simulate(plan.substeps, key, plan.tilt), jax.random.key(0))[0]
+    start.wait()
+    return [(jax.block_until_ready(call()), time.time())[1] for _ in range(shards)]
+
+
+def rate(finishes: Iterable[list[float]]) -> float:
+    """Shards a second. Each process's first shard, in which an actor compiles, is left out."""
+    return sum((len(times) - 1) / (times[-1] - times[0]) for times in finishes)
+
+
+def rows() -> Iterator[Row]:
+    cores, context = len(os.sched_getaffinity(0)), multiprocessing.get_context("spawn")
+    for name, job in CASES.items():
+        with tempfile.TemporaryDirectory() as scratch:
+            folder, finishes = RunFolder(Path(scratch) / "run"), defaultdict(list)
+            bridges("generate", *job, "tracking.uri=none", "--out", folder.path)
+            for event in (events := folder.history("shard")):
+                finishes[event["pid"]].append(event["time"])
+            with context.Manager() as manager, ProcessPoolExecutor(cores, context) as pool:
+                arguments = folder.path, len(events) // cores, manager.Barrier(cores)
+                tasks = [pool.submit(bare, *arguments) for _ in range(cores)]
+                theirs = rate(task.result() for task in tasks) * events[0]["paths"]
+        ours = rate(finishes.values()) * events[0]["paths"]
+        yield Row(
+            f"Generation into Zarr, {name}",
+            "The bare kernel",
+            f"{ours / theirs:.0%}",
+            f"{ours:,.0f}/s",
+            f"{theirs:,.0f}/s",
+            f"{max(event['seconds'] for event in events):.1f} s",
+        )

@@ -1,0 +1,45 @@
+"""Effective bridges a second on the cell model: ours after training, against guided pCN.
+
+The chains run 256 at once, with the best ρ that trial runs find, and their burn-in is not charged.
+"""
+
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from benchmarks.speed.timing import Row, bridges, compiled, fastest
+from pipeline.folder import RunFolder
+from pipeline.learned import Learned
+from sdes.bridges import pcn
+from sdes.bridges.guided import Guided
+
+BRIDGES, CHAINS, BURN_IN, ITERATIONS = 4096, 256, 200, 1000
+RIVALS = {"end": "as in the paper, linearised at the end", "mean": "linearised around its mean"}
+
+
+def rows() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as scratch:
+        bridges("run", "cell", "tracking.uri=none", "--out", out := Path(scratch) / "run")
+        learned = Learned(RunFolder(out))
+    problem, key = learned.problem, jax.random.key(0)
+    sample = partial(learned.method.sample, learned.params, learned.frame)
+    draw, compiling = compiled(sample, key, *problem.ends(BRIDGES))
+    for around, words in RIVALS.items():
+        guided = Guided(problem, BURN_IN, around)
+        run = partial(guided.chains, guided.tune(key), iterations=ITERATIONS)
+        chains, theirs_compiling = compiled(run, key, *problem.ends(CHAINS))
+        own, other = fastest(draw, chains, rounds=3)
+        share = pcn.effective_share(np.asarray(chains()[1].watched)[BURN_IN:])
+        ours, theirs = BRIDGES * draw().ess / own, CHAINS * ITERATIONS * share / other
+        yield Row(
+            "Effective bridges, cell",
+            f"Guided pCN {words}",
+            f"{ours / theirs:.1f} times as many",
+            f"{ours:,.0f}/s",
+            f"{theirs:,.0f}/s",
+            f"{compiling:.1f} s and {theirs_compiling:.1f} s",
+        )

@@ -1,0 +1,45 @@
+"""What the parts share."""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+BRIDGES = [sys.executable, "-m", "pipeline"]
+
+
+class Row(NamedTuple):
+    work: str
+    against: str
+    measured: str
+    ours: str
+    theirs: str = "–"
+    compiling: str = "–"
+
+
+def seconds(function: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - began
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[[], Any], float]:
+    """The compiled call, and the seconds that compiling took."""
+    began = time.perf_counter()
+    ready = jax.jit(function).lower(*arguments).compile()
+    return lambda: ready(*arguments), time.perf_counter() - began
+
+
+def fastest(*functions: Callable[[], Any], rounds: int = 5) -> list[float]:
+    """The least time of each. They take turns, so that a busy machine slows them alike."""
+    timings = [[seconds(function) for function in functions] for _ in range(rounds)]
+    return [min(own) for own in zip(*timings, strict=True)]
+
+
+def bridges(*arguments: object, code: int = 0) -> None:
+    done = subprocess.run([*BRIDGES, *map(str, arguments)], capture_output=True, text=True)
+    if done.returncode != code:
+        sys.exit(done.stderr)
