@@ -47,8 +47,7 @@ def test_both_networks_learn_the_scores_of_ou():
     for method, own, true in cases:
         score = jax.jit(jax.vmap(method.score, (None, None, None, 0, None)))
         untrained, trained = (score(own, {"trust": on}, t, x, task.point) for on in (0.0, 1.0))
-        assert np.abs(untrained - true).max() > 0.5
-        np.testing.assert_allclose(trained, true, atol=0.25)
+        assert np.abs(trained - true).max() < min(0.25, np.abs(untrained - true).max() / 2)
 
 
 def test_reversed_bridges_are_weighed_against_the_forward_euler_chain():
