@@ -21,6 +21,7 @@ from pipeline.job.problem import build_problem
 from pipeline.job.schema import Job, settled
 from pipeline.store import Store
 from sdes import cloud, pilot
+from sdes.compiling import light_jit
 from sdes.problem import Problem
 
 MAX_DEATHS = 4  # For one shard: past this, the shard itself is taken to be the cause.
@@ -32,8 +33,14 @@ def kernel(job: Job, problem: Problem) -> pilot.Kernel:
     n = settled(job.data.shard_paths)
     if job.whole_paths:
         simulate = cloud.simulate_forward if job.is_rival else cloud.simulate_plain
-        return jax.jit(lambda _, key, __: simulate(problem, n, key), static_argnums=0)
-    return jax.jit(partial(cloud.simulate, problem, n), static_argnums=0)
+        return light_jit(lambda _, key, __: simulate(problem, n, key), static_argnums=0)
+    return light_jit(partial(cloud.simulate, problem, n), 1 < problem.sde.dim < 5, static_argnums=0)
+
+
+def _keys(seed: int, index: int) -> tuple[jax.Array, jax.Array]:
+    """The key of one shard, and that of the trial runs."""
+    shards, trials = jax.random.split(jax.random.key(seed))
+    return jax.random.fold_in(shards, index), trials
 
 
 class Generator:
@@ -46,9 +53,7 @@ class Generator:
         self._folder, self._job = worker.enter(*self._arguments, threads=1)
         self._problem = build_problem(self._job)
         self._kernel = kernel(self._job, self._problem)
-        self._shard_key, self._pilot_key = jax.random.split(
-            jax.random.key(settled(self._job.data.seed))
-        )
+        self._keys = light_jit(partial(_keys, settled(self._job.data.seed)))
 
     def open_store(self) -> None:
         """Creates the store after a trial run, or makes room in the one that is there."""
@@ -58,7 +63,7 @@ class Generator:
             plan = pilot.Plan()
             if not job.whole_paths:
                 choices = job.data.substeps, job.data.tilt
-                plan = pilot.plan(self._problem, self._kernel, self._pilot_key, *choices)
+                plan = pilot.plan(self._problem, self._kernel, self._keys(0)[1], *choices)
             Store.create(location, job, wanted, self._problem.sde.dim, plan)
         Store(location, writable=True).grow(job.shards)
 
@@ -68,7 +73,7 @@ class Generator:
         if shards.is_sound(index):
             return None
         began = time.perf_counter()
-        shards.write(index, *self._simulate(plan, jax.random.fold_in(self._shard_key, index)))
+        shards.write(index, *self._simulate(plan, self._keys(index)[0]))
         seconds = time.perf_counter() - began
         return {
             "index": index,

@@ -14,6 +14,7 @@ from pipeline.job.schema import settled
 from pipeline.job.shapes import read_pair, with_points
 from pipeline.landmarks import Pair
 from sdes.bridges.sample import Draw
+from sdes.compiling import light_jit
 from sdes.ends import Vector
 from sdes.flow import ShapeSDE
 from sdes.score.method import Frame, Params, Untrained
@@ -41,7 +42,7 @@ class Learned:
             self.params, self.frame = self._fitted(folder)
             if points is not None:
                 self.frame = self.method.adapt(self.frame)
-        self._scores = jax.jit(jax.vmap(self.method.score, (None, None, 0, 0, 0)))
+        self._scores = light_jit(jax.vmap(self.method.score, (None, None, 0, 0, 0)))
         self._draw = jax.jit(self._sample)
 
     def shapes(self, draw: Draw) -> tuple[Pair, Vector]:

@@ -5,6 +5,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Collection
+from importlib import import_module
 from typing import Literal
 
 from pipeline import cluster, prepare, track
@@ -70,6 +71,8 @@ def run_stages(
             if "generate" in stages:
                 with cluster.connected(ray_address, resolved.job.resources.cpus):
                     _generate_and_train(folder, "train" in stages and not trained, share)
+                    if "evaluate" in stages:  # Ray takes a second to stop, and this to load.
+                        threading.Thread(target=import_module, args=["pipeline.evaluate"]).start()
             if "evaluate" in stages:
                 from pipeline.evaluate import evaluate
 

@@ -130,9 +130,12 @@ class Store:
     def write(self, index: int, cloud: Cloud, health: Health) -> None:
         """Writes a shard, which shares no chunk with another, and then its completion record."""
         self._array("complete")[index] = -1
-        rows = slice(index * self.shard_paths, (index + 1) * self.shard_paths)
+        offset = index * self.shard_paths
         for name, values in cloud._asdict().items():
-            self._array(name)[rows] = np.asarray(values)
+            array, values = self._array(name), np.asarray(values)
+            size = array.chunks[0]
+            for first in range(0, len(values), size):  # Zarr copies what is more than one chunk.
+                array[offset + first : offset + first + size] = values[first : first + size]
         for name, values in health._asdict().items():
             self._array(name)[index] = np.asarray(values)
         self._array("complete")[index] = 1
@@ -158,7 +161,8 @@ class Store:
 
     def _array(self, name: str) -> Any:
         if name not in self._arrays:
-            self._arrays[name] = self._group[name]
+            array: Any = self._group[name]  # Zarr would search each chunk for only fill values.
+            self._arrays[name] = array.with_config({"write_empty_chunks": True})
         return self._arrays[name]
 
     def _read(self, name: str, rows: slice) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from sdes.cloud import Cloud, Health
+from sdes.compiling import light_jit
 from sdes.ends import Vector
 from sdes.euler import euler
 from sdes.problem import Problem
@@ -86,7 +87,7 @@ def _forward_fit(problem: Problem, key: Array, n: int = 1024) -> tuple[Vector, V
     """The mean and variance of forward paths at each time, and a blur that reaches the end."""
     sde, fine = problem.sde, MAX_SUBSTEPS
 
-    @jax.jit
+    @light_jit
     def draw(key: Array) -> tuple[Array, Array, Array]:
         end_key, path_key = jax.random.split(key)
         starts = jnp.broadcast_to(jnp.asarray(problem.start), (n, sde.dim))

@@ -25,7 +25,9 @@ def _one_matrix_at_a_time(function: Callable[..., Array]) -> Callable[..., Array
             return jax.vmap(function, axes, axis_size=size)(*arrays), True
 
         def one(i: Array) -> Array:
-            return safe(*(jnp.asarray(a)[i] if b else a for a, b in zip(arrays, batched, strict=True)))
+            return safe(
+                *(jnp.asarray(a)[i] if b else a for a, b in zip(arrays, batched, strict=True))
+            )
 
         return jax.lax.map(one, jnp.arange(size)), True
 

@@ -12,13 +12,14 @@ from typing import Any
 
 import jax
 
-from benchmarks.speed.timing import Row, bridges, compiled
+from benchmarks.speed.timing import Row, bridges
 from pipeline import worker
 from pipeline.folder import RunFolder
 from pipeline.generate import kernel
 from pipeline.job.problem import build_problem
 from pipeline.store import Store
 
+AGAINST = "The bare kernel", "The kernel and a plain file"
 CASES = {
     "OU, d = 32": ("ou", "data.paths=131072"),
     "OU, d = 200": ("ou", "sde.dim=200", "data.paths=32768"),
@@ -26,13 +27,20 @@ CASES = {
 }
 
 
-def bare(path: Path, shards: int, start: Any) -> list[float]:
-    """The times at which this process ends each shard."""
+def bare(path: Path, shards: int, start: Any, written: bool) -> list[float]:
+    """The times at which this process ends each shard, which it can dump in a plain file."""
     folder, job = worker.enter(path, gpu=False, threads=1)
     plan, simulate = Store(folder.store_location(job)).plan(), kernel(job, build_problem(job))
-    call = compiled(lambda key: simulate(plan.substeps, key, plan.tilt), jax.random.key(0))[0]
-    start.wait()
-    return [(jax.block_until_ready(call()), time.time())[1] for _ in range(shards)]
+    finishes = []
+    for index in range(shards):
+        cloud = jax.device_get(simulate(plan.substeps, jax.random.key(0), plan.tilt))[0]
+        if written:
+            with (path / f"{os.getpid()}-{index}").open("wb") as file:
+                file.writelines(array.data for array in cloud)
+        if not index:
+            start.wait()
+        finishes.append(time.time())
+    return finishes
 
 
 def rate(finishes: Iterable[list[float]]) -> float:
@@ -50,14 +58,15 @@ def rows() -> Iterator[Row]:
                 finishes[event["pid"]].append(event["time"])
             with context.Manager() as manager, ProcessPoolExecutor(cores, context) as pool:
                 arguments = folder.path, len(events) // cores, manager.Barrier(cores)
-                tasks = [pool.submit(bare, *arguments) for _ in range(cores)]
-                theirs = rate(task.result() for task in tasks) * events[0]["paths"]
-        ours = rate(finishes.values()) * events[0]["paths"]
-        yield Row(
-            f"Generation into Zarr, {name}",
-            "The bare kernel",
-            f"{ours / theirs:.0%}",
-            f"{ours:,.0f}/s",
-            f"{theirs:,.0f}/s",
-            f"{max(event['seconds'] for event in events):.1f} s",
-        )
+                for written, against in enumerate(AGAINST):
+                    tasks = [pool.submit(bare, *arguments, written) for _ in range(cores)]
+                    theirs = rate(task.result() for task in tasks) * events[0]["paths"]
+                    ours = rate(finishes.values()) * events[0]["paths"]
+                    yield Row(
+                        f"Generation into Zarr, {name}",
+                        against,
+                        f"{ours / theirs:.0%}",
+                        f"{ours:,.0f}/s",
+                        f"{theirs:,.0f}/s",
+                        f"{max(event['seconds'] for event in events):.1f} s",
+                    )

@@ -1,9 +1,11 @@
 """Adjoint paths a second, against Diffrax's Heun steps and against only drawing the normals.
 
 Diffrax integrates the path and its log weight, with no resampling, checks or diagnostics. It is
-given its quickest Brownian motion, and the better of a mapped and a stacked batch.
+given its quickest Brownian motion, the better of a mapped and a stacked batch, and the best of our
+compiler options.
 """
 
+import time
 from collections.abc import Iterator
 from functools import partial
 
@@ -12,10 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks.speed.timing import Row, compiled, fastest
+from benchmarks.speed.timing import JITS, Row, compiled, fastest
+from pipeline.generate import kernel
 from pipeline.job.problem import build_problem
 from pipeline.job.read import read_job
-from sdes import adjoint, cloud
+from pipeline.job.resolve import resolve
+from sdes import adjoint
 from sdes.problem import Problem
 
 
@@ -60,28 +64,29 @@ def normals(problem: Problem, n: int, key: Array) -> Array:
     return jax.lax.map(lambda key: jax.random.normal(key, (n, problem.sde.dim)), keys)
 
 
-def ours(problem: Problem, n: int, key: Array) -> tuple[cloud.Cloud, cloud.Health]:
-    return cloud.simulate(problem, n, 1, key)
-
-
 def rows() -> Iterator[Row]:
-    for name, job, keys, n in (
-        ("OU, d = 200", "ou", ["sde.dim=200"], 1024),
-        ("cell", "cell", [], 8192),
-    ):
-        problem, kernels = build_problem(read_job(job, keys)), (ours, solve, mapped, normals)
-        ready = [compiled(partial(kernel, problem, n), jax.random.key(0)) for kernel in kernels]
-        own, *theirs, drawing = fastest(*(call for call, _ in ready))
-        compiling = ready[0][1], ready[1 + theirs.index(min(theirs))][1]
+    key = jax.random.key(0)
+    for name, source in {"OU, d = 200": ("ou", ["sde.dim=200"]), "cell": ("cell", [])}.items():
+        job = resolve(read_job(*source)).job
+        problem, n = build_problem(job), job.data.shard_paths
+        began = time.perf_counter()
+        ours = partial(kernel(job, problem).lower(1, key, None).compile(), key, None)
+        compiling = time.perf_counter() - began
+        rivals = [
+            compiled(partial(f, problem, n), key, jit=j) for f in (solve, mapped) for j in JITS
+        ]
+        draws = [compiled(partial(normals, problem, n), key, jit=jit) for jit in JITS]
+        own, *others = fastest(ours, *(call for call, _ in rivals + draws))
+        theirs, drawing = min(others[: len(rivals)]), min(others[len(rivals) :])
         work, rate = f"Adjoint paths, {name}", f"{n / own:,.0f}/s"
         yield Row(
             work,
             "Diffrax",
-            f"{min(theirs) / own:.2f} times as fast",
+            f"{theirs / own:.2f} times as fast",
             rate,
-            f"{n / min(theirs):,.0f}/s",
-            "{:.1f} s and {:.1f} s".format(*compiling),
+            f"{n / theirs:,.0f}/s",
+            f"{compiling:.1f} s and {rivals[others.index(theirs)][1]:.1f} s",
         )
-        if job == "ou":
+        if job.sde.name == "ou":
             measured = f"{own / drawing:.2f} times as long"
             yield Row(work, "Only drawing the normals", measured, rate, f"{n / drawing:,.0f}/s")

@@ -9,7 +9,7 @@ from benchmarks.memory import peak
 from benchmarks.speed.timing import Row
 from pipeline.folder import RunFolder
 
-PATHS, STEPS = 16384, 500  # The main job's.
+PATHS, STEPS = 8192, 250  # The main job's.
 
 
 def cost(times: int) -> tuple[float, float, int]:

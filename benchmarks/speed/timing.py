@@ -4,10 +4,14 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 
+from sdes.compiling import light_jit
+
+JITS = jax.jit, light_jit, partial(light_jit, short_sums=True)
 BRIDGES = [sys.executable, "-m", "pipeline"]
 
 
@@ -26,10 +30,12 @@ def seconds(function: Callable[[], Any]) -> float:
     return time.perf_counter() - began
 
 
-def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[[], Any], float]:
+def compiled(
+    function: Callable[..., Any], *arguments: Any, jit: Any = jax.jit
+) -> tuple[Callable[[], Any], float]:
     """The compiled call, and the seconds that compiling took."""
     began = time.perf_counter()
-    ready = jax.jit(function).lower(*arguments).compile()
+    ready = jit(function).lower(*arguments).compile()
     return lambda: ready(*arguments), time.perf_counter() - began
 
 

@@ -13,6 +13,7 @@ from pipeline.job.schema import settled
 from pipeline.learned import Learned
 from sdes.bridges.reversal import reverse
 from sdes.bridges.sample import Draw
+from sdes.compiling import light_jit
 from sdes.ends import Point, Vector
 from sdes.problem import Problem
 from sdes.reference import exact, grid, truth
@@ -147,7 +148,7 @@ def _frames(learned: Learned) -> dict[str, Frame]:
 def _errors(
     learned: Learned, problem: Problem, reference: truth.Truth
 ) -> dict[str, tuple[Vector, Vector]]:
-    @jax.jit
+    @light_jit
     def measure(params: Params, frame: Frame, on: Array, at: truth.Truth) -> tuple[Array, Array]:
         def score(u: Array, x: Array, y: Array) -> Array:
             t = problem.horizon - u if learned.method.backward else u

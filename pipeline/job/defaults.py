@@ -62,10 +62,13 @@ def _weighted(job: Job, problem: Problem, fits: int) -> dict[str, Any]:
     """A linear SDE gets a small budget: its Gaussian start is right up to sampling error."""
     linear = problem.sde.is_linear(*problem.origin)
     shard = min(2 ** int(math.log2(fits)), 1024 if linear and problem.sde.dim > 4 else 8192)
+    paths, steps = (max(16 * shard, 16384), 500) if linear else (max(32 * shard, 16384), 4000)
+    if linear and problem.end.is_point:
+        paths, steps = paths // 2, steps // 2
     return _network(problem.sde.dim) | {
         "data.shard_paths": shard,
-        "data.paths": max(shard * (16 if linear else 32), 16384),
-        "train.steps": 500 if linear else 4000,
+        "data.paths": paths,
+        "train.steps": steps,
         "train.batch": 1024,
         "train.learning_rate": 3e-3,
         "train.steps_per_dispatch": 50,

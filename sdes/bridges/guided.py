@@ -15,7 +15,7 @@ from sdes.score.method import Frame, Params, Untrained
 from sdes.triangular import cholesky, solve_twice
 
 RHOS = (0.0, 0.5, 0.7, 0.85, 0.95, 0.99)
-TRIAL_PATHS, TRIAL_CHAINS, ITERATIONS = 512, 16, 8
+TRIAL_PATHS, TRIAL_CHAINS, ITERATIONS = 512, 64, 8
 
 
 class Guided(Untrained):

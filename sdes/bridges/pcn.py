@@ -11,7 +11,7 @@ from jax import Array
 from sdes.bridges.sample import Draw
 from sdes.ends import Vector
 
-_State = tuple[Array, Array, Array]  # The normals, their log weight and what is watched of the path.
+_State = tuple[Array, Array, Array]  # The normals, their log weight and what is watched.
 
 
 class Trace(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from sdes.bridges.sample import Score, sample
+from sdes.compiling import light_jit
 from sdes.problem import Problem
 
 
@@ -22,7 +23,7 @@ class Truth(NamedTuple):
 def from_score(problem: Problem, score: Score, key: Array, n: int, substeps: int = 4) -> Truth:
     """The bridge of an exact score, simulated on a grid finer than the problem's."""
 
-    @jax.jit
+    @light_jit
     def draw(key: Array) -> Truth:
         end_key, path_key = jax.random.split(key)
         ends = problem.end.law.draw(end_key, n)
@@ -37,7 +38,7 @@ def from_score(problem: Problem, score: Score, key: Array, n: int, substeps: int
 def at_start(problem: Problem, score: Score, ends: Array) -> Truth:
     """The paper's test points: the start, at every time."""
     x = np.broadcast_to(problem.start, (problem.steps, *ends.shape))
-    return jax.jit(lambda x: _scored(problem, score, x, ends))(x)
+    return light_jit(lambda x: _scored(problem, score, x, ends))(x)
 
 
 def errors(problem: Problem, score: Score, truth: Truth) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from sdes.cloud import Cloud
+from sdes.compiling import light_jit
 from sdes.ends import Point, Vector
 from sdes.problem import Problem
 from sdes.score.method import Frame
@@ -91,7 +92,7 @@ def fit(problem: Problem, clouds: Iterable[Cloud]) -> Frame:
 def _pooled(clouds: Iterable[Cloud], regress: bool, full: bool) -> tuple[Vector, Vector, Vector]:
     """The mean, covariance and effective number of independent points at each time."""
 
-    @jax.jit
+    @light_jit
     def moments(cloud: Cloud) -> tuple[Array, Array, Array]:
         def at_time(k: Array) -> tuple[Array, Array, Array]:
             x, origins = cloud.paths[:, k], cloud.origins[:, k]

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from sdes.cloud import Cloud
+from sdes.compiling import light_jit
 from sdes.problem import Problem
 from sdes.sde import SDE
 
@@ -47,7 +48,7 @@ def best_share(problem: Problem, terms: Terms, clouds: Iterable[Cloud], count: i
     last = problem.steps - 1
     knots = np.unique(np.round(last * (1 - np.linspace(0, 1, count) ** 2)).astype(int))
 
-    @jax.jit
+    @light_jit
     def measure(cloud: Cloud, key: Array) -> Array:
         def at_time(k: Array) -> Array:
             x, origins = cloud.paths[:, k], cloud.origins[:, k]

@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import optax
 from flax import nnx
 from jax import Array
 
 from sdes.bridges.sample import Draw, sample
 from sdes.cloud import Cloud
+from sdes.compiling import light_jit
 from sdes.problem import Problem
 from sdes.tilt import Tilt
 
@@ -69,7 +69,7 @@ class Trained(Method):
         self._graph = nnx.graphdef(nnx.eval_shape(lambda: build(nnx.Rngs(0))))
 
     def init(self, key: Array) -> Params:
-        return jax.jit(lambda key: nnx.to_pure_dict(nnx.state(self._build(nnx.Rngs(key)))))(key)
+        return light_jit(lambda key: nnx.to_pure_dict(nnx.state(self._build(nnx.Rngs(key)))))(key)
 
     def network(self, params: Params) -> Any:
         return nnx.merge(self._graph, params)
