@@ -1,6 +1,7 @@
 """Effective bridges a second on the cell model: ours after training, against guided pCN.
 
-The chains run 256 at once, with the best ρ that trial runs find, and their burn-in is not charged.
+The chains run 2,048 at once, with the best ρ that trial runs find and the best of our compiler
+options. Their burn-in is not charged.
 """
 
 import tempfile
@@ -11,13 +12,13 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from benchmarks.speed.timing import Row, bridges, compiled, fastest
+from benchmarks.speed.timing import JITS, Row, bridges, compiled, fastest
 from pipeline.folder import RunFolder
 from pipeline.learned import Learned
 from sdes.bridges import pcn
 from sdes.bridges.guided import Guided
 
-BRIDGES, CHAINS, BURN_IN, ITERATIONS = 4096, 256, 200, 1000
+BRIDGES, CHAINS, BURN_IN, ITERATIONS = 16384, 2048, 200, 600
 RIVALS = {"end": "as in the paper, linearised at the end", "mean": "linearised around its mean"}
 
 
@@ -31,8 +32,9 @@ def rows() -> Iterator[Row]:
     for around, words in RIVALS.items():
         guided = Guided(problem, BURN_IN, around)
         run = partial(guided.chains, guided.tune(key), iterations=ITERATIONS)
-        chains, theirs_compiling = compiled(run, key, *problem.ends(CHAINS))
-        own, other = fastest(draw, chains, rounds=3)
+        rivals = [compiled(run, key, *problem.ends(CHAINS), jit=jit) for jit in JITS]
+        own, *others = fastest(draw, *(call for call, _ in rivals), rounds=2)
+        chains, theirs_compiling = rivals[others.index(other := min(others))]
         share = pcn.effective_share(np.asarray(chains()[1].watched)[BURN_IN:])
         ours, theirs = BRIDGES * draw().ess / own, CHAINS * ITERATIONS * share / other
         yield Row(

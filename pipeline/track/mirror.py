@@ -40,7 +40,7 @@ class Mirror:
         with tempfile.TemporaryDirectory() as scratch:
             table.save(errors, root := Path(scratch))
             self._outputs(run, root, list(root.iterdir()), errors)
-        self._status(run, "FINISHED")
+        self._status(run, "FINISHED", [])
         return name
 
     def _sweep(self, path: Path) -> str:
@@ -51,7 +51,7 @@ class Mirror:
         if (path / "table.md").exists() and self._is_new(run, "bridges.outputs", _stamp(made)):
             self._outputs(run, path, made, files.read_json(path / "table.json"))
         done = all((path / point / "metrics.json").exists() for point in record["points"])
-        self._status(run, "FINISHED" if done else "FAILED" if made else "RUNNING")
+        self._status(run, "FINISHED" if done else "FAILED" if made else "RUNNING", made)
         return run.info.run_id
 
     def _run(self, folder: RunFolder) -> str:
@@ -86,7 +86,7 @@ class Mirror:
             step = folder.saved_step() or 0
             self._metrics(run, [(key, value, when, step) for key, value in measures.items()])
             self._outputs(run, folder.path, made, table.of_run(measures) if measures else None)
-        self._status(run, _STATUS.get(record["state"], "FINISHED"))
+        self._status(run, _STATUS.get(record["state"], "FINISHED"), [folder.record_file])
         return run.info.run_id
 
     def _find_or_create(
@@ -165,13 +165,15 @@ class Mirror:
             self._tags(run, {"mlflow.loggedArtifacts": listed})
         self._tags(run, {"bridges.outputs": _stamp(made)})
 
-    def _status(self, run: Any, status: str) -> None:
+    def _status(self, run: Any, status: str, last: list[Path]) -> None:
+        """A run ended when its `last` files were written, however much later it is copied."""
         if run.info.status == status:
             return
         if status in ("RUNNING", "SCHEDULED"):
             self.client.update_run(run.info.run_id, status)
         else:
-            self.client.set_terminated(run.info.run_id, status)
+            ended = max((file.stat().st_mtime for file in last), default=time.time())
+            self.client.set_terminated(run.info.run_id, status, int(ended * 1000))
 
     @staticmethod
     def _is_new(run: Any, tag: str, stamp: str) -> bool:

@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -16,6 +17,8 @@ from pipeline.errors import InputError, RunError
 from pipeline.folder import SWEEP_FILE, RunFolder, find_runs
 from pipeline.table import Table
 from pipeline.track.mirror import Mirror
+
+RUNS_VIEW = "runs?workflowType=machine_learning"
 
 
 def sync(root: Path, uri: str) -> tuple[Mirror, list[str]]:
@@ -60,24 +63,34 @@ def serve(root: Path, port: int) -> None:
     mirror, ids = sync(root, uri)
     experiments = sorted({mirror.client.get_run(id).info.experiment_id for id in ids})
     site = redact(uri).rstrip("/") if remote else f"http://127.0.0.1:{port}"
-    links = "\n".join(f"{site}/#/experiments/{number}/runs" for number in experiments)
+    links = "\n".join(f"{site}/#/experiments/{number}/{RUNS_VIEW}" for number in experiments)
     if remote:
         console.print(links)
-        return
+    else:
+        _run_server(uri, port, f"{links}\nPress Ctrl-C to stop.")
+
+
+def _run_server(uri: str, port: int, greeting: str) -> None:
+    """The server's log is shown only if it stops: it holds tracebacks that do no harm."""
     command = ["-P", "-m", "mlflow", "server", "--host=127.0.0.1", f"--port={port}", "--workers=1"]
     settings = {"MLFLOW_BACKEND_STORE_URI": uri, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
-    with subprocess.Popen(
-        [sys.executable, *command, "--no-serve-artifacts", "--uvicorn-opts=--log-level warning"],
-        env=os.environ | track.OFFLINE | settings,
-        stdout=subprocess.DEVNULL,
-    ) as server:
+    with (
+        tempfile.TemporaryFile("w+") as log,
+        subprocess.Popen(
+            [sys.executable, *command, "--no-serve-artifacts"],
+            env=os.environ | track.OFFLINE | settings,
+            stdout=subprocess.DEVNULL,
+            stderr=log,
+        ) as server,
+    ):
         try:
             while server.poll() is None and not _answers(port):
                 time.sleep(0.2)
             if server.poll() is None:
-                console.print(f"{links}\nPress Ctrl-C to stop.")
+                console.print(greeting)
             if server.wait():
-                warn("The MLflow server stopped.")
+                log.seek(0)
+                raise RunError(redact(f"The MLflow server stopped:\n{log.read()[-2000:]}"))
         finally:
             with contextlib.suppress(psutil.Error):
                 for child in psutil.Process(server.pid).children(recursive=True):
