@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+PAUSED = 75  # EX_TEMPFAIL: the same command goes on from here.
+
 
 class InputError(ValueError):
     """The user asked for something wrong. The command exits 2 and has changed nothing."""

@@ -1,5 +1,6 @@
 """A run's problem, method and checkpoint, compiled for scoring and sampling."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ from sdes.ends import Vector
 from sdes.flow import ShapeSDE
 from sdes.score.method import Frame, Params, Untrained
 
+MAX_VALUES = 2**26  # Held at once, if each point that is scored takes a d × d matrix.
 DEGENERATE = (
     "The noise is degenerate (σσᵀ is singular), so these bridges have no importance weights: "
     "ess and log_density do not exist, and the log weights are all 0."
@@ -42,7 +44,7 @@ class Learned:
             self.params, self.frame = self._fitted(folder)
             if points is not None:
                 self.frame = self.method.adapt(self.frame)
-        self._scores = light_jit(jax.vmap(self.method.score, (None, None, 0, 0, 0)))
+        self._scores = light_jit(self._score_rows)
         self._draw = jax.jit(self._sample)
 
     def shapes(self, draw: Draw) -> tuple[Pair, Vector]:
@@ -101,6 +103,12 @@ class Learned:
 
         checkpoint = checkpoints.read(folder.checkpoints, settled(self.step))
         return jax.device_put((checkpoint.average, checkpoint.frame))
+
+    def _score_rows(self, params: Params, frame: Frame, *rows: Array) -> Array:
+        score, most = partial(self.method.score, params, frame), MAX_VALUES // rows[1].shape[1] ** 2
+        if len(rows[0]) <= most:
+            return jax.vmap(score)(*rows)
+        return jax.lax.map(lambda row: score(*row), rows, batch_size=max(most, 1))
 
     def _sample(
         self, params: Params, frame: Frame, key: Array, starts: Array, ends: Any, times: Array

@@ -82,7 +82,7 @@ def check_room(runs: list[tuple["Resolved", RunFolder]]) -> None:
         if taken[disk] > free:
             raise InputError(
                 f"data.paths: the store needs {taken[disk] / 1e9:,.2f} GB more, and {base} has "
-                f"{free / 1e9:,.2f} GB free. Lower it, or set data.store to a larger disk."
+                f"{free / 1e9:,.2f} GB free. Lower it, or put --out or data.store on a larger disk."
             )
 
 
@@ -93,7 +93,8 @@ def opened(resolved: "Resolved", folder: RunFolder) -> Iterator[RunFolder]:
         _check_against_stored(resolved, folder)
         old = folder.record() if folder.exists() else {}
         changes: dict[str, Any] = {"identity": resolved.identity, "versions": versions()}
-        if old.get("identity") != resolved.identity:
+        stale = folder.metrics_file.exists() and folder.job().evaluate != resolved.job.evaluate
+        if stale or old.get("identity") != resolved.identity:
             folder.metrics_file.unlink(missing_ok=True)
             changes |= {"state": "prepared", "error": None, "warnings": []}
         if not old or identity.of_store(old["identity"]) != identity.of_store(resolved.identity):
@@ -106,10 +107,13 @@ def opened(resolved: "Resolved", folder: RunFolder) -> Iterator[RunFolder]:
         yield folder
 
 
-def prepare(source: Source, overrides: Overrides = (), out: Out = None) -> RunFolder:
+def prepare(
+    source: Source, overrides: Overrides = (), out: Out = None, stored_here: bool = True
+) -> RunFolder:
     """A run folder that `bridges run FOLDER` can carry out, here or on a cluster."""
     run = check(source, overrides, out)
-    check_room([run])
+    if stored_here:
+        check_room([run])
     with opened(*run) as folder:
         return folder
 

@@ -95,6 +95,7 @@ def _generate_and_train(folder: RunFolder, training: bool, share: int) -> None:
     from pipeline.store import BadShard
 
     began, restarts = time.time(), Counter[int | None]()
+    learning = folder.saved_step() != folder.job().train.steps
     try:
         while True:
             try:
@@ -112,7 +113,7 @@ def _generate_and_train(folder: RunFolder, training: bool, share: int) -> None:
                 warn(f"Going on from the last checkpoint after a failure: {cause}")
                 folder.log("restart", cause=redact(cause))
     finally:
-        if training:
+        if learning:
             with contextlib.suppress(OSError):
                 folder.log("learned", seconds=time.time() - began)
 

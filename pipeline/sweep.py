@@ -71,19 +71,17 @@ def plan(source: Source, overrides: Sequence[str], out: prepare.Out = None) -> P
     return Plan(points, RunFolder(out or default.with_name(name)).path, varied)
 
 
-def prepare_plan(plan: Plan) -> Path:
-    unchanged = all(point == (plan.out / name, {}) for name, point in plan.points.items())
-    return plan.out if unchanged else prepare_points(*plan)
-
-
-def prepare_points(points: Mapping[str, Point], out: Path, axes: Mapping[str, Any]) -> Path:
+def prepare_plan(plan: Plan, stored_here: bool = True) -> Path:
     """The folder of a sweep over any named jobs. All are checked before any is written."""
-    out = RunFolder(out).path
+    points, out, axes = plan.points, RunFolder(plan.out).path, plan.axes
+    if all(point == (out / name, {}) for name, point in points.items()):
+        return out
     old = record(out) if (out / SWEEP_FILE).exists() else {}
     if not old:
         prepare.check_unused(out, "sweep")
     runs = [prepare.check(source, keys, out / name) for name, (source, keys) in points.items()]
-    prepare.check_room(runs)
+    if stored_here:  # A finished run may have had its store deleted.
+        prepare.check_room([(job, folder) for job, folder in runs if not folder.metrics()])
     tracking = runs[0][0].job.tracking
     with RunFolder(out).locked():
         new = {"format": FORMAT, "id": uuid.uuid4().hex, "created": time.time()} | old
@@ -105,6 +103,11 @@ def children(path: Path) -> list[RunFolder]:
     return [RunFolder(path / name) for name in record(path)["points"]]
 
 
+def runs_of(path: Path) -> list[RunFolder]:
+    """The points of a sweep's folder, or the run that the folder is."""
+    return children(path) if is_sweep(path) else [RunFolder(path)]
+
+
 def run(path: Path, ray_address: str | None = None) -> table.Table:
     """Runs the points that are not finished. One that fails does not stop the others."""
     todo = [child for child in children(path) if child.record()["state"] != "finished"]
@@ -124,7 +127,9 @@ def _in_turn(todo: list[RunFolder]) -> None:
             console.print(f"{child.path.name} ({number} of {len(todo)})", style="bold")
             try:
                 stages.run(child.path)
-            except RunError as error:
+            except Paused:
+                raise
+            except Exception as error:
                 warn(f"{child.path.name} failed: {error}")
 
 

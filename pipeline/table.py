@@ -11,6 +11,7 @@ from typing import Any, Literal, TypedDict
 
 from pipeline import files
 from pipeline.folder import RunFolder
+from pipeline.job.read import flatten
 
 MEASURES = ("score_mse", "bridge_mse", "path_kl", "marginal_error", "ess", "log_density")
 COSTS = ("acceptance", "effective_per_second", "seconds")
@@ -21,6 +22,8 @@ BASELINES = {
     "_guide": "plain guide",
     "_zero": "zero score",
 }
+_SEEDS = ("seed", "data.seed", "train.seed", "evaluate.seed")
+_LAST = ("evaluate", "resources")  # No part of a run's identity, but they change its row.
 Format = Literal["markdown", "csv", "latex"]
 
 
@@ -45,7 +48,7 @@ def of_run(metrics: dict[str, float]) -> Table:
 
 def of_runs(runs: Sequence[RunFolder], measures: Sequence[str] | None = None) -> Table:
     """A row for each job, told apart by the fewest keys; runs that differ only in seed share it."""
-    jobs = [{k: v for k, v in run.record()["identity"].items() if "seed" not in k} for run in runs]
+    jobs = [_without_seeds(run) for run in runs]
     keys = _telling(jobs)
     groups: dict[str, list[dict[str, float]]] = defaultdict(list)
     labels = {}
@@ -68,10 +71,15 @@ def of_runs(runs: Sequence[RunFolder], measures: Sequence[str] | None = None) ->
     return {"columns": [*keys, "runs", *columns], "data": rows}
 
 
+def _without_seeds(run: RunFolder) -> dict[str, Any]:
+    keys = run.record()["identity"] | flatten(run.job().model_dump(include=set(_LAST)))
+    return {key: value for key, value in keys.items() if key not in _SEEDS}
+
+
 def _telling(jobs: list[dict[str, Any]]) -> list[str]:
     """Keys that tell the jobs apart, leaving out those that only follow from earlier ones."""
     first = ("method", "sde", "horizon", "end", "start", "steps")
-    order = {section: place for place, section in enumerate(first)}
+    order = {section: place for place, section in enumerate(first)} | dict.fromkeys(_LAST, 10)
     keys = sorted(
         {k for job in jobs for k in job}, key=lambda k: (order.get(k.split(".")[0], 9), k)
     )
@@ -94,11 +102,14 @@ def render(table: Table, form: Format = "markdown") -> str:
         rows = [table["columns"], *table["data"]]
         csv.writer(text, lineterminator="\n").writerows([map(inert, row) for row in rows])
         return text.getvalue()
-    names = [name for name in table["columns"] if name.removesuffix("_sd") == name]
-    lines = [names]
+    columns = table["columns"]
+    labels = columns[: columns.index("runs")] if "runs" in columns else []
+    measures = [name for name in columns[len(labels) :] if not name.endswith("_sd")]
+    lines = [labels + measures]
     for row in table["data"]:
-        cells = dict(zip(table["columns"], row, strict=True))
-        lines.append([_cell(cells[name], cells.get(f"{name}_sd")) for name in names])
+        cells = dict(zip(columns, row, strict=True))
+        lines.append([_cell(cells[name], digits=15) for name in labels])
+        lines[-1] += [_cell(cells[name], cells.get(f"{name}_sd")) for name in measures]
     return _latex(lines) if form == "latex" else _markdown(lines)
 
 
@@ -108,16 +119,25 @@ def save(table: Table, folder: Path) -> None:
     files.write(folder / "table.md", render(table))
 
 
+def rounded(table: Table) -> dict[str, Any]:
+    """To six digits, for a viewer that would show them all."""
+    return {**table, "data": [[_round(value, 6) for value in row] for row in table["data"]]}
+
+
 def inert(value: Any) -> Any:
     """A CSV cell that a spreadsheet will not run as a formula."""
     risky = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
     return f"'{value}" if risky else value
 
 
-def _cell(value: Any, sd: float | None) -> str:
+def _cell(value: Any, sd: float | None = None, digits: int = 3) -> str:
     if not isinstance(value, float):
         return "–" if value is None else " ".join(str(value).split())
-    return f"{float(f'{value:.3g}'):g}" + ("" if sd is None else f" ± {float(f'{sd:.2g}'):g}")
+    return f"{_round(value, digits):.15g}" + ("" if sd is None else f" ± {_round(sd, 2):g}")
+
+
+def _round(value: Any, digits: int) -> Any:
+    return float(f"{value:.{digits}g}") if isinstance(value, float) else value
 
 
 def _markdown(lines: list[list[str]]) -> str:

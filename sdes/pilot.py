@@ -20,6 +20,7 @@ MAX_STIFFNESS = 0.15  # Heun's error in the cloud's variance is then about 1%.
 MAX_SUBSTEPS = 8
 MULTIPLICATIVE_SUBSTEPS = 3  # k steps give the cloud 1 − 1/k of the skew that such noise causes.
 MAX_LOST = 1e-3
+FORWARD_PATHS = 1024
 # The least weight that a cloud must have beyond the start, on every side. A tilt is narrowed only
 # when it must be, since that starves the places that bridges reach early.
 PLAIN_COVER, TILTED_COVER = 0.02, 0.001
@@ -83,9 +84,9 @@ def _cover(problem: Problem, cloud: Cloud) -> float:
     return float(np.min(sides))
 
 
-def _forward_fit(problem: Problem, key: Array, n: int = 1024) -> tuple[Vector, Vector, Vector]:
+def _forward_fit(problem: Problem, key: Array) -> tuple[Vector, Vector, Vector]:
     """The mean and variance of forward paths at each time, and a blur that reaches the end."""
-    sde, fine = problem.sde, MAX_SUBSTEPS
+    sde, fine, n = problem.sde, MAX_SUBSTEPS, FORWARD_PATHS
 
     @light_jit
     def draw(key: Array) -> tuple[Array, Array, Array]:

@@ -9,9 +9,7 @@ import typer
 
 from pipeline.cli import cluster, results, runs
 from pipeline.console import errors, redact
-from pipeline.errors import InputError, Paused, RunError
-
-PAUSED = 75  # EX_TEMPFAIL: the same command goes on from here.
+from pipeline.errors import PAUSED, InputError, Paused, RunError
 
 app = typer.Typer(
     help="Learn diffusion bridges from adjoint trajectories.",

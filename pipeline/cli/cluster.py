@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option, Typer
 
-from pipeline.cli.options import DryRun, Folder, Out, RayJobs, Slurm
+from pipeline.cli.options import DryRun, Folder, Out, RayJobs, RemoteOut, Slurm
 from pipeline.console import console, redact
 from pipeline.errors import InputError, RunError
 
@@ -28,9 +28,7 @@ def submit(
         str | None, Option(metavar="PROFILE", help="Make the shards first, in a job of their own.")
     ] = None,
     ray: RayJobs = None,
-    remote_out: Annotated[
-        str | None, Option(metavar="DIR", help="The folder on the Ray cluster. By default --out.")
-    ] = None,
+    remote_out: RemoteOut = None,
     dry_run: DryRun = False,
 ) -> None:
     """Send a job or a sweep to Slurm, or to a Ray cluster."""
@@ -44,7 +42,8 @@ def submit(
     main = profile.read_profile(slurm, changes) if slurm else None
     first = profile.read_profile(generate_on) if generate_on else None
     with cluster.environment({"JAX_PLATFORMS": "cpu"}):  # The job inherits this environment.
-        path = _prepared(job, [o for o in overrides or [] if o not in of_profile], out, bool(slurm))
+        of_job = [each for each in overrides or [] if each not in of_profile]
+        path = _prepared(job, of_job, out, bool(slurm), stored_here=not remote_out)
     launch.submit(
         path, slurm=main, generate_on=first, ray=ray, remote_out=remote_out, dry_run=dry_run
     )
@@ -104,7 +103,9 @@ def doctor(
         raise RunError(f"These checks failed: {', '.join(failed)}.")
 
 
-def _prepared(job: str, overrides: list[str], out: Path | None, for_slurm: bool) -> Path:
+def _prepared(
+    job: str, overrides: list[str], out: Path | None, for_slurm: bool, stored_here: bool
+) -> Path:
     """The folder of the run or sweep. One that is queued, or unfit for Slurm, is left alone."""
     from pipeline import launch, prepare, sweep
     from pipeline.launch import script
@@ -115,4 +116,6 @@ def _prepared(job: str, overrides: list[str], out: Path | None, for_slurm: bool)
     if for_slurm:
         script.check_path(path.absolute())
     launch.check_idle(path)
-    return sweep.prepare_plan(plan) if plan else prepare.prepare(job, overrides, path).path
+    if plan:
+        return sweep.prepare_plan(plan, stored_here)
+    return prepare.prepare(job, overrides, path, stored_here).path

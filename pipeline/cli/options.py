@@ -19,5 +19,8 @@ Slurm = Annotated[
     str | None, Option(metavar="PROFILE", help="A site profile's file, or `cpu` or `gpu`.")
 ]
 RayJobs = Annotated[str | None, Option(metavar="URL", help="A Ray cluster's Jobs API.")]
+RemoteOut = Annotated[
+    str | None, Option(metavar="DIR", help="The folder on the Ray cluster. By default --out.")
+]
 DryRun = Annotated[bool, Option("--dry-run", help="Prepare the folder and print the script.")]
 Folder = Annotated[Path, Argument(metavar="DIR", help="A run folder, or a folder of them.")]

@@ -8,7 +8,16 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option, Typer
 
-from pipeline.cli.options import DryRun, JobName, Out, Overrides, RayAddress, RayJobs, Slurm
+from pipeline.cli.options import (
+    DryRun,
+    JobName,
+    Out,
+    Overrides,
+    RayAddress,
+    RayJobs,
+    RemoteOut,
+    Slurm,
+)
 from pipeline.console import console, warn
 
 if TYPE_CHECKING:
@@ -83,13 +92,16 @@ def reproduce(
             help="table1, dimensions, horizons, varying_y, circle, cell or shapes. By default all."
         ),
     ] = None,
-    full: Annotated[bool, Option("--full", help="The paper's grids, and five seeds.")] = False,
+    full: Annotated[
+        bool, Option("--full", help="The paper's grids and five seeds: about 470 GB.")
+    ] = False,
     out: Annotated[
         Path | None, Option(help="By default runs/reproduce, or runs/reproduce-full.")
     ] = None,
     ray_address: RayAddress = None,
     slurm: Slurm = None,
     ray: RayJobs = None,
+    remote_out: RemoteOut = None,
     dry_run: DryRun = False,
 ) -> None:
     """Make the paper's tables and figures, here or on a cluster. Run it again to go on."""
@@ -97,8 +109,8 @@ def reproduce(
 
     root = out or Path("runs/reproduce-full" if full else "runs/reproduce")
     plans = reproduce.plans(name, full, root)
-    if slurm or ray or dry_run:
-        launch.submit_plans(plans, slurm, ray, dry_run)
+    if slurm or ray or remote_out or dry_run:
+        launch.submit_plans(plans, slurm, ray, remote_out, dry_run)
         return
     pause_on_signal()
     _leave_gpus_to(ray_address)

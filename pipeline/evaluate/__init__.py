@@ -1,6 +1,7 @@
 """Evaluation: the measures of a trained run, beside those of its untrained start and of zero."""
 
 import math
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -21,10 +22,11 @@ from sdes.reference.grid import Unsolvable
 
 def evaluate(folder: RunFolder) -> None:
     """Writes `metrics.json`, the plots and the run's warnings."""
-    learned, warnings = Learned(folder), list[str]()
+    began, learned, warnings = time.perf_counter(), Learned(folder), list[str]()
+    tuning = 0 if learned.job.trains else time.perf_counter() - began
     with precision(learned.job):
         metrics = (_of_trained if learned.job.trains else _of_sampler)(folder, learned, warnings)
-    metrics["seconds"] = sum(event["seconds"] for event in folder.history("learned"))
+    metrics["seconds"] = tuning + sum(event["seconds"] for event in folder.history("learned"))
     if broken := [key for key, value in metrics.items() if not math.isfinite(value)]:
         warnings.append(f"Not finite, and left out: {', '.join(broken)}.")
     finite = {key: metrics[key] for key in sorted(metrics) if key not in broken}

@@ -29,9 +29,11 @@ def fingerprint(identity: Identity) -> str:
 
 def conflicts(stored: Identity, asked: Identity) -> str:
     """The keys in which `asked` cannot go on from `stored`, in words; empty if there are none."""
+    # Its second phase begins where the stored paths end, and would not go back for more.
+    grows = ("train.steps",) if stored.get("method") == "db_forward" else GROWS
     found = []
     for key in sorted(stored.keys() | asked.keys()):
         old, new = stored.get(key), asked.get(key)
-        if old != new and not (key in GROWS and old and new and new > old):
+        if old != new and not (key in grows and old and new and new > old):
             found.append(f"{key} (was {old!s:.60}, now {new!s:.60})")
     return ", ".join(found)

@@ -17,11 +17,10 @@ import psutil
 
 from pipeline import sweep
 from pipeline.console import console, errors
-from pipeline.errors import InputError, RunError
+from pipeline.errors import PAUSED, InputError, RunError
 from pipeline.folder import RunFolder
 from pipeline.launch import node, queues, slurm
 
-PAUSED = os.EX_TEMPFAIL
 START_SECONDS = 600  # Imports from a shared file system can take minutes.
 _PYTHON = [sys.executable, "-P", "-m"]
 

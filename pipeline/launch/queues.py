@@ -1,5 +1,6 @@
 """A folder's jobs in Slurm's or Ray's queue. Its `submission.json` holds their ids."""
 
+import contextlib
 import functools
 import shlex
 from collections import Counter
@@ -10,7 +11,7 @@ from typing import Any
 from pipeline import cluster, files, sweep
 from pipeline.console import console, errors
 from pipeline.errors import InputError, RunError
-from pipeline.folder import SWEEP_FILE, RunFolder, sweep_of
+from pipeline.folder import RunFolder, sweep_of
 from pipeline.launch import ray_jobs, script, slurm
 from pipeline.launch.profile import Profile, read_profile
 
@@ -20,59 +21,54 @@ FILE = "submission.json"
 def submit(
     path: Path,
     *,
-    slurm: Profile | str | None = None,
-    generate_on: Profile | str | None = None,
+    slurm: Profile | None = None,
+    generate_on: Profile | None = None,
     ray: str | None = None,
     remote_out: str | None = None,
     dry_run: bool = False,
-) -> list[str]:
-    """Queues a prepared run or sweep folder, says what was queued, and gives the job ids.
+) -> None:
+    """Queues a prepared run or sweep folder, and says what was queued.
 
     Args:
         path: The folder. Of a sweep, only the runs that are not finished are queued.
-        slurm: A profile, its file or a bundled name.
+        slurm: The site's profile.
         generate_on: Another profile, for a job that makes the shards first.
         ray: In place of `slurm`, the URL of a Ray cluster's Jobs API.
         remote_out: The folder on the Ray cluster, if that does not share `path`.
         dry_run: Prints the script, or Ray's entry point, and queues nothing.
     """
-    check_options(slurm, generate_on, ray, remote_out)
-    path = RunFolder(path).path
-    check_idle(path)
-    is_sweep = (path / SWEEP_FILE).exists()
-    runs = sweep.children(path) if is_sweep else [RunFolder(path)]
     if ray:
-        ids = _to_ray(path, runs, ray, remote_out, dry_run)
-    else:
-        main, first = (read_profile(p) if isinstance(p, str) else p for p in (slurm, generate_on))
-        assert main
-        todo = [i for i, run in enumerate(runs) if run.record()["state"] != "finished"]
-        for index in todo:
-            node = {"CPU": main.cpus, "GPU": main.gpus}
-            cluster.divide(job := runs[index].job(), [node] * main.nodes)
-            if first and not job.trains:
-                raise InputError(f"--generate-on: the method {job.method} stores no paths.")
-        scripts = script.chain(path, todo if is_sweep else None, main, first)
-        ids = _to_slurm(path, runs, scripts, dry_run)
-    if ids:
-        console.print(f"Follow it with: bridges status {shlex.quote(str(path))}")
-    return ids
+        _to_ray(path, [path], ray, remote_out, dry_run)
+    elif slurm:
+        _to_slurm(path, slurm, generate_on, dry_run)
+    _say_how_to_follow(path, dry_run)
 
 
 def submit_plans(
-    plans: Sequence[sweep.Plan], slurm: str | None, ray: str | None, dry_run: bool
+    plans: Sequence[sweep.Plan],
+    slurm: str | None,
+    ray: str | None,
+    remote_out: str | None,
+    dry_run: bool,
 ) -> None:
-    """Prepares several sweeps, and then queues each."""
-    check_options(slurm, None, ray, None)
+    """Prepares sweeps that share a folder, and queues all of them or none."""
+    check_options(slurm, None, ray, remote_out)
     profile = read_profile(slurm) if slurm else None
     for plan in plans:
         if profile:
             script.check_path(plan.out)
         check_idle(plan.out)
     with cluster.environment({"JAX_PLATFORMS": "cpu"}):  # The jobs inherit this environment.
-        paths = [sweep.prepare_plan(plan) for plan in plans]
-    for path in paths:
-        submit(path, slurm=profile, ray=ray, dry_run=dry_run)
+        paths = [sweep.prepare_plan(plan, stored_here=not remote_out) for plan in plans]
+    if ray:  # One job, since each sweep takes the whole cluster.
+        _to_ray(paths[0].parent, paths, ray, remote_out, dry_run)
+    elif profile:
+        with contextlib.ExitStack() as undo:
+            for path in paths:
+                _to_slurm(path, profile, None, dry_run)
+                undo.callback(cancel, path)
+            undo.pop_all()
+    _say_how_to_follow(paths[0].parent, dry_run)
 
 
 def check_options(slurm: object, generate_on: object, ray: str | None, remote: str | None) -> None:
@@ -110,7 +106,7 @@ def cancel(root: Path) -> list[str]:
         elif active:
             ray_jobs.cancel(record["ray"], *active)
         ended += active
-    return ended
+    return list(dict.fromkeys(ended))
 
 
 def describe(paths: Sequence[Path]) -> dict[Path, dict[str, str]]:
@@ -142,9 +138,14 @@ def note(path: Path, id: str) -> None:
         files.write_json(path / FILE, {"jobs": [id]})
 
 
-def _to_slurm(
-    path: Path, runs: list[RunFolder], scripts: list[script.Script], dry_run: bool
-) -> list[str]:
+def _to_slurm(path: Path, main: Profile, first: Profile | None, dry_run: bool) -> None:
+    runs = sweep.runs_of(path)
+    todo = [i for i, run in enumerate(runs) if run.record()["state"] != "finished"]
+    for job in (runs[index].job() for index in todo):
+        cluster.divide(job, [{"CPU": main.cpus, "GPU": main.gpus}] * main.nodes)
+        if first and not job.trains:
+            raise InputError(f"--generate-on: the method {job.method} stores no paths.")
+    scripts = script.chain(path, todo if sweep.is_sweep(path) else None, main, first)
     for each in scripts:
         files.write(each.file, each.text)
     if dry_run:
@@ -152,7 +153,7 @@ def _to_slurm(
         for each in scripts[1:]:
             file = shlex.quote(str(each.file))
             errors.print(f"Then: sbatch --dependency={each.after}:PREVIOUS_ID {file}")
-        return []
+        return
     ids = slurm.submit(scripts)
     files.write_json(path / FILE, {"jobs": ids})
     arrays = [id for id, each in zip(ids, scripts, strict=True) if each.tasks]
@@ -161,19 +162,22 @@ def _to_slurm(
     for id, each in zip(ids, scripts, strict=True):
         size = f", an array of {len(each.tasks)}" if each.tasks else ""
         console.print(f"Submitted job {id} ({each.file.stem}{size}).")
-    return ids
 
 
-def _to_ray(
-    path: Path, runs: list[RunFolder], url: str, remote: str | None, dry_run: bool
-) -> list[str]:
+def _to_ray(root: Path, paths: list[Path], url: str, remote: str | None, dry_run: bool) -> None:
     if dry_run:
-        print(ray_jobs.entrypoint(path, remote))
-        return []
-    id = ray_jobs.submit(url, path, runs, remote)
-    files.write_json(path / FILE, {"ray": url, "out": remote, "jobs": [id]})
+        print(ray_jobs.entrypoint(root, paths, remote))
+        return
+    id = ray_jobs.submit(url, root, paths, remote)
+    for path in paths:
+        out = remote and str(remote / path.relative_to(root))
+        files.write_json(path / FILE, {"ray": url, "out": out, "jobs": [id]})
     console.print(f"Submitted Ray job {id}.")
-    return [id]
+
+
+def _say_how_to_follow(path: Path, dry_run: bool) -> None:
+    if not dry_run:
+        console.print(f"Follow it with: bridges status {shlex.quote(str(path))}")
 
 
 def _record(path: Path) -> dict[str, Any]:

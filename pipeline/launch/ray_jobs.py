@@ -9,10 +9,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from pipeline import cluster
+from pipeline import cluster, sweep
 from pipeline.console import redact
 from pipeline.errors import InputError, RunError
-from pipeline.folder import SWEEP_FILE, RunFolder
+from pipeline.folder import SWEEP_FILE
 
 _SHIPPED = ("run.json", "job.yaml", "inputs")
 
@@ -24,27 +24,35 @@ def check_url(url: str) -> None:
         raise InputError(f"--ray: must be the URL of the Jobs API, as http://head:8265, not {url}.")
 
 
-def entrypoint(path: Path, remote: str | None) -> str:
-    """The command that carries out the shipped copy of `path`, in a folder on the cluster."""
-    command = "sweep" if (path / SWEEP_FILE).exists() else "run"
-    return shlex.join(["bridges", command, ".", f"--out={remote or path}", "--ray-address=auto"])
+def entrypoint(root: Path, paths: Sequence[Path], remote: str | None) -> str:
+    """The command that carries out the shipped copies of `paths`, at or below `root`, in turn."""
+
+    def command(path: Path) -> list[str]:
+        verb, inner = "sweep" if sweep.is_sweep(path) else "run", path.relative_to(root)
+        out = Path(remote or root) / inner
+        return ["bridges", verb, f"./{inner}", f"--out={out}", "--ray-address=auto"]
+
+    return " && ".join(shlex.join(command(path)) for path in paths)
 
 
-def submit(url: str, path: Path, runs: Sequence[RunFolder], remote: str | None) -> str:
+def submit(url: str, root: Path, paths: Sequence[Path], remote: str | None) -> str:
     """Ships the jobs with their model and data files, and gives the id of the Ray job."""
     from ray.util.state import list_nodes
 
+    runs = [run for path in paths for run in sweep.runs_of(path)]
+    sources = [path / SWEEP_FILE for path in paths]
+    sources += [run.path / name for run in runs for name in _SHIPPED]
     with _client(url, InputError) as client, tempfile.TemporaryDirectory() as parcel:
         nodes = list_nodes(url, filters=[("state", "=", "ALIVE")], limit=10_000)
         for run in runs:
             cluster.divide(run.job(), [node.resources_total for node in nodes])
-        for source in [path / SWEEP_FILE, *(run.path / name for run in runs for name in _SHIPPED)]:
-            target = parcel / source.relative_to(path)
+        for source in sources:
+            target = parcel / source.relative_to(root)
             target.parent.mkdir(parents=True, exist_ok=True)
             if source.exists():
                 (shutil.copytree if source.is_dir() else shutil.copyfile)(source, target)
         return client.submit_job(
-            entrypoint=entrypoint(path, remote), runtime_env={"working_dir": parcel}
+            entrypoint=entrypoint(root, paths, remote), runtime_env={"working_dir": parcel}
         )
 
 

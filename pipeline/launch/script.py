@@ -13,6 +13,9 @@ from pipeline.errors import InputError
 from pipeline.files import bundled
 from pipeline.launch.profile import Profile
 
+_OF_GPUS = "--gres", "--gpu", "-G", "--cpus-per-gpu", "--mem-per-gpu"
+_OF_PARTITION = "--constraint", "-C"
+
 
 class Script(NamedTuple):
     file: Path
@@ -69,7 +72,9 @@ def _on_ray(
 def _table(path: Path, profile: Profile, after: str | None) -> Script:
     small = {"nodes": 1, "cpus": 1, "gpus": 0, "memory": "4G", "time": "00:15:00"}
     partition = profile.table_partition or profile.partition
-    profile = profile.model_copy(update=small | {"partition": partition})
+    dropped = _OF_GPUS + (_OF_PARTITION if partition != profile.partition else ())
+    directives = [each for each in profile.directives if not each.startswith(dropped)]
+    profile = profile.model_copy(update=small | {"partition": partition, "directives": directives})
     purpose = "# Builds the table of the runs that finished."
     return _render(
         "table", path, profile, [], purpose, ["pipeline", "compare", str(path)], after, None

@@ -160,7 +160,7 @@ class Mirror:
             place = None if file.parent == root else file.parent.name
             self.client.log_artifact(run.info.run_id, str(file), place)
         if errors:  # What `log_table` writes, but that would append to the table it wrote before.
-            self.client.log_dict(run.info.run_id, errors, "errors.json")
+            self.client.log_dict(run.info.run_id, table.rounded(errors), "errors.json")
             listed = json.dumps([{"path": "errors.json", "type": "table"}])
             self._tags(run, {"mlflow.loggedArtifacts": listed})
         self._tags(run, {"bridges.outputs": _stamp(made)})

@@ -1,6 +1,5 @@
 """MLflow's own pages, served on loopback for a folder of runs."""
 
-import contextlib
 import os
 import socket
 import subprocess
@@ -11,7 +10,7 @@ from pathlib import Path
 
 import psutil
 
-from pipeline import track
+from pipeline import cluster, track
 from pipeline.console import console, errors, redact, warn
 from pipeline.errors import InputError, RunError
 from pipeline.folder import SWEEP_FILE, RunFolder, find_runs
@@ -76,7 +75,7 @@ def _run_server(uri: str, port: int, greeting: str) -> None:
     settings = {"MLFLOW_BACKEND_STORE_URI": uri, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
     with (
         tempfile.TemporaryFile("w+") as log,
-        subprocess.Popen(
+        psutil.Popen(
             [sys.executable, *command, "--no-serve-artifacts"],
             env=os.environ | track.OFFLINE | settings,
             stdout=subprocess.DEVNULL,
@@ -92,10 +91,7 @@ def _run_server(uri: str, port: int, greeting: str) -> None:
                 log.seek(0)
                 raise RunError(redact(f"The MLflow server stopped:\n{log.read()[-2000:]}"))
         finally:
-            with contextlib.suppress(psutil.Error):
-                for child in psutil.Process(server.pid).children(recursive=True):
-                    child.kill()
-            server.kill()
+            cluster.kill(cluster.family([server]))
 
 
 def _check_free(port: int) -> None:

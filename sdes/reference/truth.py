@@ -11,6 +11,8 @@ from sdes.bridges.sample import Score, sample
 from sdes.compiling import light_jit
 from sdes.problem import Problem
 
+SUBSTEPS = 4
+
 
 class Truth(NamedTuple):
     """n draws from the true bridge at each of the L grid times before the horizon."""
@@ -20,7 +22,7 @@ class Truth(NamedTuple):
     score: Array  # (L, n, d)
 
 
-def from_score(problem: Problem, score: Score, key: Array, n: int, substeps: int = 4) -> Truth:
+def from_score(problem: Problem, score: Score, key: Array, n: int) -> Truth:
     """The bridge of an exact score, simulated on a grid finer than the problem's."""
 
     @light_jit
@@ -28,9 +30,9 @@ def from_score(problem: Problem, score: Score, key: Array, n: int, substeps: int
         end_key, path_key = jax.random.split(key)
         ends = problem.end.law.draw(end_key, n)
         starts = jnp.broadcast_to(jnp.asarray(problem.start), ends.shape)
-        times = jnp.linspace(0, problem.horizon, problem.steps * substeps + 1)
+        times = jnp.linspace(0, problem.horizon, problem.steps * SUBSTEPS + 1)
         paths = sample(problem, score, path_key, starts, ends, times).paths
-        return _scored(problem, score, paths[:, :-1:substeps].swapaxes(0, 1), ends)
+        return _scored(problem, score, paths[:, :-1:SUBSTEPS].swapaxes(0, 1), ends)
 
     return draw(key)
 

@@ -30,7 +30,8 @@ def link(job, reference):
 
 @pytest.fixture
 def page():
-    assert (chromium := shutil.which("chromium")), "Install Debian's chromium."
+    chromium = shutil.which("chromium")
+    assert chromium, "Install Debian's chromium."
     expect.set_options(timeout=60_000)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium, args=QUIET)

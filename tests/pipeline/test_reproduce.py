@@ -1,11 +1,13 @@
+import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from support import bridges
 
 from pipeline import files, reproduce, sweep, table
 from pipeline.job.read import read_job
-from pipeline.launch.queues import FILE
+from pipeline.launch.queues import FILE, submit_plans
 
 
 @pytest.fixture(autouse=True)
@@ -54,3 +56,21 @@ def test_an_experiment_is_submitted_as_an_array_and_a_job_that_reports():
     assert "compare" in (path / "slurm" / "table.sbatch").read_text()
     assert not (path / FILE).exists()
     assert "Did you mean 'circle'" in bridges("reproduce", "circel").stderr
+
+
+def test_experiments_go_to_ray_as_one_job_that_needs_no_room_here(monkeypatch, capsys):
+    plans = [plan for name in ("circle", "cell") for plan in reproduce.plans(name, False, Path())]
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=0))
+    submit_plans(plans, None, "http://127.0.0.1:1", "/runs", dry_run=True)
+    commands = capsys.readouterr().out.split(" && ")
+    assert [command.split()[1:4] for command in commands] == [
+        ["sweep", f"./{name}", f"--out=/runs/{name}"] for name in ("circle", "cell")
+    ]
+
+
+def test_new_evaluation_keys_reopen_a_finished_sweep():
+    path = with_errors("table1")
+    sweep.prepare_grid(path, ["tracking.name=other"])
+    assert all(run.metrics() for run in sweep.children(path))
+    sweep.prepare_grid(path, ["evaluate.samples=100"])
+    assert {run.record()["state"] for run in sweep.children(path)} == {"prepared"}

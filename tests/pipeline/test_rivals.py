@@ -33,6 +33,9 @@ def test_the_reversal_methods_learn(method, shared_ray):
     assert metrics["log_density"] == pytest.approx(LOG_DENSITY, abs=0.04)
     with pytest.raises(pipeline.InputError, match="paths of a different job: start"):
         prepare.check(JOB, {"method": method, "start": 2, "data.store": "run/store.zarr"}, "other")
+    if method == "db_forward":
+        with pytest.raises(pipeline.InputError, match=r"different job: data\.paths"):
+            prepare.check(JOB, {"method": method, "data.paths": 20000}, "run")
 
 
 def test_the_samplers_need_no_training_and_are_compared_in_one_logged_table(tmp_path):
@@ -42,6 +45,7 @@ def test_the_samplers_need_no_training_and_are_compared_in_one_logged_table(tmp_
         assert metrics["marginal_error"] < 0.12
         assert metrics["log_density"] == pytest.approx(LOG_DENSITY, abs=0.1)
         assert 0 < metrics["acceptance"] <= 1 and metrics["ess"] > 0.5
+        assert metrics["seconds"] > 0
         assert describe(RunFolder(f"runs/{method}"))["state"] == "finished"
     with pytest.raises(pipeline.InputError, match="serves only its job's start"):
         pipeline.load("runs/window").sample(0, start=2.0)

@@ -63,7 +63,9 @@ def test_mlflow_has_the_whole_run(reference):
         assert len(client.get_metric_history(run.info.run_id, key)) == points
     assert len(client.list_artifacts(run.info.run_id, "plots")) == 4
     table = client.load_table(run.info.experiment_id, "errors.json", [run.info.run_id])
-    assert table.set_index("score").bridge_mse["learned"] == pytest.approx(metrics["bridge_mse"])
+    assert table.set_index("score").bridge_mse["learned"] == pytest.approx(
+        metrics["bridge_mse"], rel=1e-5
+    )
 
 
 def test_a_moved_folder_loads_without_ray_or_mlflow_and_rebuilds_its_view(reference, tmp_path):

@@ -105,14 +105,14 @@ def test_the_result_does_not_depend_on_the_units():
     )
     job |= {"steps": 50, "data": {"paths": 32768}, "network": {"width": 32}}
     job |= {"train": {"steps": 1000, "batch": 512}, "evaluate": {"samples": 1000, "refine": 1}}
-    errors = []
+    zeros = []
     for unit in (1000, 0.001):
         keys = {"sde.unit": unit, "start": -unit, "end.point": unit}
         metrics = pipeline.run(job, f"unit{unit}", overrides=keys)
-        assert metrics["path_kl"] < metrics["path_kl_start"] / 5
+        assert metrics["path_kl"] < min(0.06, metrics["path_kl_start"] / 5)
         assert metrics["ess"] > 0.7
-        errors.append(metrics["path_kl"])
-    assert errors[0] == pytest.approx(errors[1], rel=0.4)  # Rounding changes what is resampled.
+        zeros.append(metrics["path_kl_zero"])
+    assert zeros[0] == pytest.approx(zeros[1], rel=0.05)  # The measure has no units either.
 
 
 def test_stratonovich_matrix_noise_in_float64_over_a_range_of_ends():

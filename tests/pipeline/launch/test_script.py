@@ -7,9 +7,10 @@ import pytest
 import support
 
 from pipeline import cluster
+from pipeline.cli.cluster import submit
 from pipeline.errors import InputError
 from pipeline.job.read import read_job
-from pipeline.launch import queues, script
+from pipeline.launch import script
 from pipeline.launch.profile import Profile, read_profile
 
 
@@ -20,7 +21,7 @@ def directives(each):
 
 def test_a_profile_becomes_directives_and_set_up_lines():
     site = {"account": 1234, "gpu_type": "a100", "directives": ["--qos=long"], "setup": ["ml cuda"]}
-    (run,) = script.chain(Path("/runs/ou"), None, read_profile("gpu", site), None, [])
+    (run,) = script.chain(Path("/runs/ou"), None, read_profile("gpu", site), None)
     wanted = "--partition=gpu --account=1234 --nodes=2 --gres=gpu:a100:4 --qos=long --requeue"
     assert {*wanted.split(), "--signal=B:USR1@120"} <= set(directives(run))
     assert run.text.rindex("#SBATCH") < run.text.index("\nml cuda\n") < run.text.index("\nexec ")
@@ -28,12 +29,20 @@ def test_a_profile_becomes_directives_and_set_up_lines():
 
 def test_a_sweep_is_arrays_of_its_unfinished_points_and_a_small_table_job():
     gpu, cpu = read_profile("gpu", {"parallel": 2}), read_profile("cpu", {"partition": "short"})
-    first, run, table = script.chain(Path("/grid"), [0, 1, 2, 5], gpu, cpu, ["compare", "/grid"])
+    first, run, table = script.chain(Path("/grid"), [0, 1, 2, 5], gpu, cpu)
     assert [each.after for each in (first, run, table)] == [None, "aftercorr", "afterany"]
     assert "--array=0-2,5" in directives(first) and "--array=0-2,5%2" in directives(run)
     assert {"--partition=short", "--nodes=1"} <= set(directives(table))
-    (table,) = script.chain(Path("/grid"), [], gpu, None, ["compare", "/grid"])
+    (table,) = script.chain(Path("/grid"), [], gpu, None)
     assert table.after is None and "--gres" not in table.text
+
+
+def test_the_table_job_keeps_only_the_directives_that_suit_it():
+    site = {"directives": ["--qos=long", "--gpus-per-task=1", "--constraint=a100"]}
+    for partition, kept in ((None, {"--qos=long", "--constraint=a100"}), ("cpu", {"--qos=long"})):
+        profile = read_profile("gpu", site | {"table_partition": partition})
+        (table,) = script.chain(Path("/grid"), [], profile, None)
+        assert set(site["directives"]) & set(directives(table)) == kept
 
 
 @pytest.mark.parametrize("name", ["a b", "it's", '"$(touch oops)"', "`touch oops`", "{{setup}}"])
@@ -41,7 +50,7 @@ def test_a_path_stays_text(name, tmp_path):
     echo = tmp_path / "print arguments"
     echo.write_text('#!/bin/sh\nprintf "%s\\n" "$@"\n')
     echo.chmod(0o700)
-    (run,) = script.chain(tmp_path / name, None, Profile(python=str(echo)), None, [])
+    (run,) = script.chain(tmp_path / name, None, Profile(python=str(echo)), None)
     printed = subprocess.check_output(["bash", "-c", run.text], text=True)
     assert str(tmp_path / name) in printed.splitlines()
     assert not Path("oops").exists()
@@ -75,7 +84,7 @@ def test_a_wrong_profile_is_refused(change, message):
 def test_a_password_stays_out_of_scripts():
     profile = Profile(setup=["export MLFLOW_TRACKING_URI=http://me:hunter2@127.0.0.1"])
     with pytest.raises(InputError, match="no password") as refusal:
-        script.chain(Path("/run"), None, profile, None, [])
+        script.chain(Path("/run"), None, profile, None)
     assert "hunter2" not in str(refusal.value)
 
 
@@ -92,7 +101,7 @@ def test_a_password_stays_out_of_scripts():
 )
 def test_wrong_options_are_refused(options, message):
     with pytest.raises(InputError, match=message):
-        queues.submit(Path("run"), **options)
+        submit("ou", **options)
 
 
 @pytest.mark.parametrize(
