@@ -66,7 +66,7 @@ def varying_y(plots: Path, runs: list[RunFolder]) -> None:
 def circle(path: Path, run: RunFolder) -> None:
     bridge, angles = load(run.path), np.linspace(0, 2 * np.pi, 201)
     unit = np.stack([np.cos(angles), np.sin(angles)], axis=1)
-    figure, axes = panels(2, width=4.2, height=4.2)
+    figure, axes = panels(2, width=4.2, height=4.5)
     for ax, radius in zip(axes, (0, 5), strict=True):
         paths = bridge.sample(radius, radius * unit[:-1:10], 20).paths
         ax.plot(*3 * unit.T, color="black", linewidth=1)
