@@ -14,6 +14,7 @@ from pipeline import cluster
 from pipeline.folder import RunFolder
 from pipeline.launch import node
 
+pytestmark = pytest.mark.cluster
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 
 
