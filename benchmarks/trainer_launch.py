@@ -24,7 +24,8 @@ os.environ.update(cluster.QUIET, RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", TPU_SKIP
 def ours(folder, gpu):
     from pipeline.train.group import processes
 
-    with processes(folder, cluster.Layout(0, 2, gpu, False), threading.Event()):
+    layout = cluster.Layout(0, 2, gpu, False, frozenset(cluster.nodes()))
+    with processes(folder, layout, threading.Event()):
         return folder.history("trainer")[-2:]
 
 

@@ -37,6 +37,7 @@ class Layout(NamedTuple):
     trainers: int
     gpu: bool
     overlap: bool  # Whether training starts while shards are still being made.
+    hosts: frozenset[str] = frozenset()  # The ids of the nodes that it counts on.
 
 
 @contextlib.contextmanager
@@ -103,7 +104,10 @@ def nodes() -> dict[str, dict[str, float]]:
 
 def layout(job: Job, share: int = 1) -> Layout:
     """How the job runs on the cluster as it is now."""
-    return divide(job, list(nodes().values()), share)
+    live = nodes()
+    actors = divide(job, list(live.values()), share)
+    kind = "GPU" if actors.gpu else "CPU"
+    return actors._replace(hosts=frozenset(id for id, has in live.items() if kind in has))
 
 
 def divide(job: Job, nodes: Sequence[Mapping[str, float]], share: int = 1) -> Layout:

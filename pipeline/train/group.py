@@ -88,9 +88,8 @@ def processes(
     They get their GPUs all at once or not at all, so two runs cannot each hold half. Without
     GPUs they reserve no core, and share their nodes with the generators.
     """
-    size, gpu = layout.trainers, layout.gpu
+    size, gpu, hosts = layout.trainers, layout.gpu, layout.hosts
     bundle: dict[str, float] = {"GPU": 1} if gpu else {"memory": 1}
-    hosts = {id for id, has in cluster.nodes().items() if ("GPU" if gpu else "CPU") in has}
     group = ray.util.placement_group(
         [bundle] * size,
         "PACK" if gpu else "SPREAD",
@@ -100,7 +99,9 @@ def processes(
     places = (PlacementGroupSchedulingStrategy(group, rank) for rank in range(size))
     actors = [remote.options(scheduling_strategy=place).remote() for place in places]
     try:
-        while not group.wait(1):
+        placed = False
+        while not placed:
+            placed = group.wait(1)
             if pause.is_set():
                 raise Paused
             if hosts - cluster.nodes().keys():

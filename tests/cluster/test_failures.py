@@ -17,6 +17,12 @@ pytestmark = pytest.mark.cluster
 OFTEN = "train.checkpoint_seconds=0"
 
 
+def kill_second_node(id):
+    raylets = [p for p in harness.processes(id) if p.info["name"] == "raylet"]
+    (second,) = (p for p in raylets if p.info["environ"]["SLURMD_NODENAME"] == "n2")
+    second.kill()
+
+
 def test_a_generator_a_trainer_a_node_and_the_driver_are_killed(job, reference, tmp_path):
     run = RunFolder(tmp_path / "run")
     bridges("submit", job, OFTEN, "--out", run.path, *ONE_CORE)
@@ -34,9 +40,7 @@ def test_a_generator_a_trainer_a_node_and_the_driver_are_killed(job, reference, 
     trainer = wait_for_training(run, 4)
     assert trainer["processes"] == 2
 
-    raylets = [p for p in harness.processes(id) if p.info["name"] == "raylet"]
-    (worker_node,) = (p for p in raylets if p.info["environ"]["SLURMD_NODENAME"] == "n2")
-    worker_node.kill()
+    kill_second_node(id)
     trainer = wait_for_training(run, 5)
     assert (trainer["node"], trainer["processes"]) == ("n1", 1)
 
@@ -58,6 +62,18 @@ def test_a_generator_a_trainer_a_node_and_the_driver_are_killed(job, reference, 
     harness.assert_undisturbed(run, reference)
     assert shards == {file: file.stat().st_mtime_ns for file in shards}
     assert not any(run.checkpoints.glob("*tmp*"))
+
+
+def test_trainers_do_not_wait_for_the_gpu_of_a_node_lost_during_generation(job, reference):
+    run = RunFolder("run")
+    bridges("submit", job, "--out", run.path, *ONE_CORE, "slurm.gpus=1")
+    (id,) = harness.queue()
+    with harness.held(wait_in_job(run, lambda: run.history("shard"))[0]):
+        assert not run.history("generated")
+        kill_second_node(id)
+    harness.wait_for_empty_queue()
+    assert [(event["node"], event["processes"]) for event in run.history("trainer")] == [("n1", 1)]
+    harness.assert_undisturbed(run, reference)
 
 
 def test_the_time_limit_pre_emption_and_a_dying_server_leave_one_run(job, reference, tmp_path):

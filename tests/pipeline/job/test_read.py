@@ -35,7 +35,7 @@ def test_a_job_reads_the_same_however_it_was_saved(encoding, newline):
         ("start=one", "start: must be a number or a list"),
         ("steps=true", "steps: must be a number"),
         ("steps=2.5", "steps: must be a valid integer"),
-        ("method=papr", "method: must be 'weighted' or 'paper'"),
+        ("method=papr", "method: must be 'weighted', 'paper', .* not 'papr'"),
         ("end.range={low: 0, high: 1}", "end: needs exactly one of"),
         ("data=3", "data: must hold keys and values"),
         ("data.tilt=-1", "data.tilt: must be auto, none or a positive"),

@@ -117,4 +117,4 @@ def test_wrong_options_are_refused(options, message):
 )
 def test_generators_and_trainers_never_need_the_same_gpu_at_once(nodes, trainers, share, layout):
     job = read_job(support.SMALL, {"resources.trainers": trainers})
-    assert cluster.divide(job, nodes, share) == layout
+    assert cluster.divide(job, nodes, share) == cluster.Layout(*layout)
