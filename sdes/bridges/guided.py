@@ -16,7 +16,6 @@ from sdes.triangular import cholesky, solve_twice
 
 RHOS = (0.0, 0.5, 0.7, 0.85, 0.95, 0.99)
 TRIAL_PATHS, TRIAL_CHAINS, ITERATIONS = 512, 64, 8
-NEAR_BEST = 0.75
 
 
 class Guided(Untrained):
@@ -85,13 +84,13 @@ class Guided(Untrained):
         return frame | {"rho": jnp.asarray(float(rho))}
 
     def _best_rho(self, frame: Frame, key: Array) -> float:
-        """The largest that is near the best. Trials flatter a small ρ, which sticks only rarely."""
+        """Trials flatter ρ = 0, which sticks rarely but for long. So it must mix at once."""
         rhos = np.repeat(RHOS, TRIAL_CHAINS)
         chains = jax.jit(partial(self.chains, iterations=2 * self.burn_in))
         watched = chains(frame | {"rho": rhos}, key, *self.problem.ends(len(rhos)))[1].watched
         parts = np.split(np.asarray(watched)[self.burn_in :], len(RHOS), axis=1)
-        shares = np.array([pcn.effective_share(part) for part in parts])
-        return max(np.array(RHOS)[shares >= NEAR_BEST * shares.max()])
+        independent, *others = (pcn.effective_share(part) for part in parts)
+        return 0.0 if independent > 0.5 else RHOS[1 + np.argmax(others)]
 
     def _linearised(self, path: Array) -> Frame:
         """From x at time t, the linear SDE ends with the law N(flow x + shift, spread)."""
