@@ -1,8 +1,10 @@
 """Unweighted bridges of three strongly coupled landmarks, against a long importance run.
 
-The reference is written here in NumPy, from the flow's covariance alone.
+The reference is written here in NumPy, from the flow's covariance alone. Arguments such as
+`train.steps=1000` change the job.
 """
 
+import sys
 import tempfile
 from pathlib import Path
 
@@ -48,10 +50,12 @@ def main() -> None:
             "start": {"file": file, "specimen": 0},
             "end": {"file": file, "specimen": 1},
             "data": {"paths": 65536, "shard_paths": 4096},
+            "network": {"width": 48, "depth": 3},
+            "train": {"steps": 6000, "learning_rate": 0.01},
             "evaluate": {"samples": 1024},
             "tracking": {"uri": "none"},
         }
-        print(pipeline.run(job, Path(scratch) / "run"))
+        print(pipeline.run(job, Path(scratch) / "run", overrides=sys.argv[1:]))
         draw = pipeline.load(Path(scratch) / "run").sample(0, n=LEARNED_PATHS)
     plain, weights = plain_guide(REFERENCE_PATHS)
     wanted, error = statistics(plain, weights)
