@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pipeline.bridge import load
     from pipeline.errors import InputError, RunError
-    from pipeline.landmarks import read_landmarks
+    from pipeline.inputs.landmarks import read_landmarks
     from pipeline.stages import run
 
 __all__ = ["InputError", "RunError", "load", "read_landmarks", "run"]

@@ -9,7 +9,7 @@ import zarr
 
 from pipeline import files
 from pipeline.errors import InputError
-from pipeline.landmarks import write_tps
+from pipeline.inputs.landmarks import write_tps
 from sdes.bridges.sample import Draw
 
 FORMATS = (".zarr", ".csv", ".tps")

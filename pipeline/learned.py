@@ -9,11 +9,11 @@ from jax import Array
 
 from pipeline.errors import InputError, RunError
 from pipeline.folder import RunFolder
+from pipeline.inputs.landmarks import Pair
 from pipeline.job.method import build_method
 from pipeline.job.problem import build_problem, precision
 from pipeline.job.schema import settled
 from pipeline.job.shapes import read_pair, with_points
-from pipeline.landmarks import Pair
 from sdes.bridges.sample import Draw
 from sdes.compiling import light_jit
 from sdes.ends import Vector

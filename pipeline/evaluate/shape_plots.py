@@ -13,7 +13,7 @@ from PIL import Image
 
 from pipeline import files
 from pipeline.evaluate.plots import panels, save
-from pipeline.landmarks import Pair
+from pipeline.inputs.landmarks import Pair
 from sdes.ends import Vector
 
 

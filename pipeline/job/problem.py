@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from pipeline.errors import InputError
+from pipeline.inputs.points import read_points
 from pipeline.job import schema
 from pipeline.job.model import Factory
 from pipeline.job.schema import Job, settled
 from pipeline.job.shapes import read_pair
-from pipeline.points import read_points
 from sdes import ends
 from sdes.flow import ShapeSDE
 from sdes.problem import Problem

@@ -10,9 +10,9 @@ from pydantic import BaseModel, ValidationError
 from pipeline.console import redact
 from pipeline.errors import InputError, suggestion
 from pipeline.files import bundled
+from pipeline.inputs.text import read_text
 from pipeline.job import syntax
 from pipeline.job.schema import Job
-from pipeline.text import read_text
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 Overrides = Sequence[str] | Mapping[str, Any]

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from pipeline.errors import InputError
+from pipeline.inputs.landmarks import Pair, prepare_pair, read_landmarks
 from pipeline.job.schema import Job, Shapes, Specimen, settled
-from pipeline.landmarks import Pair, prepare_pair, read_landmarks
 
 MAX_LANDMARKS = 2000  # Each step of a bridge factors a matrix of this size.
 

@@ -6,7 +6,7 @@ import xarray
 from support import bridges
 
 import pipeline
-from pipeline.landmarks import write_tps
+from pipeline.inputs.landmarks import write_tps
 
 pytestmark = pytest.mark.usefixtures("shared_ray")
 QUICK = {

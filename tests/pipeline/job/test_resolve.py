@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from pipeline import InputError
+from pipeline.inputs.points import read_points
 from pipeline.job.read import bundled_jobs, read_job
 from pipeline.job.resolve import resolve
-from pipeline.points import read_points
 
 OWN = {"sde": {"factory": "model.py:build"}, "start": 1.0, "end": {"point": 1.0}}
 MODEL = """import math

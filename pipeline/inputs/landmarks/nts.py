@@ -4,9 +4,9 @@ import re
 from collections import deque
 from itertools import islice
 
-from pipeline.landmarks import fields
-from pipeline.landmarks.collection import Specimen
-from pipeline.landmarks.fields import FormatError, Line, Row
+from pipeline.inputs.landmarks import fields
+from pipeline.inputs.landmarks.collection import Specimen
+from pipeline.inputs.landmarks.fields import FormatError, Line, Row
 
 _HEADER = re.compile(
     r"1\s+(?P<rows>\d{1,9})(?P<labels>[LBE]?)\s+(?P<columns>\d{1,9})(?P<titles>[LBE]?)"

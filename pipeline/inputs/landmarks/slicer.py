@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.landmarks import fields
-from pipeline.landmarks.cells import split_cells
-from pipeline.landmarks.collection import Array, Specimen
-from pipeline.landmarks.fields import FormatError, Row
+from pipeline.inputs.landmarks import fields
+from pipeline.inputs.landmarks.cells import split_cells
+from pipeline.inputs.landmarks.collection import Array, Specimen
+from pipeline.inputs.landmarks.fields import FormatError, Row
 
 FCSV_SIGNATURE = re.compile(r"\s*#\s*Markups fiducial file", re.IGNORECASE)
 JSON_SIGNATURE = re.compile(r"\s*\{")

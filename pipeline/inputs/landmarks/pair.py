@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pipeline.errors import InputError
-from pipeline.landmarks.collection import Array, some
-from pipeline.landmarks.outlines import point_counts, resample
-from pipeline.landmarks.procrustes import Frame, rms_radius
+from pipeline.inputs.landmarks.collection import Array, some
+from pipeline.inputs.landmarks.outlines import point_counts, resample
+from pipeline.inputs.landmarks.procrustes import Frame, rms_radius
 
 _ENDS = np.array([0.0, 1.0])
 _RESOLUTION = 1e-9  # of the RMS radius: points closer than this are one

@@ -2,9 +2,9 @@
 
 import re
 
-from pipeline.landmarks import fields
-from pipeline.landmarks.collection import Specimen
-from pipeline.landmarks.fields import FormatError, Line, Row
+from pipeline.inputs.landmarks import fields
+from pipeline.inputs.landmarks.collection import Specimen
+from pipeline.inputs.landmarks.fields import FormatError, Line, Row
 
 SIGNATURE = re.compile(r"^[^\S\n]*\[(?:individuals|rawpoints)\]", re.IGNORECASE | re.MULTILINE)
 _SECTION = re.compile(r"\[([a-z ]+)\][,;\s]*(.*)", re.IGNORECASE)

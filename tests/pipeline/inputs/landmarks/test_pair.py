@@ -7,7 +7,7 @@ from scipy.linalg import expm
 from scipy.spatial import procrustes
 
 from pipeline.errors import InputError
-from pipeline.landmarks import prepare_pair
+from pipeline.inputs.landmarks import prepare_pair
 
 SQUARE = np.array([[0.0, 0.0], [2.0, 0.0], [2.0, 2.0], [0.0, 2.0]])
 

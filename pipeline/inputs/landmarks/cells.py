@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from pipeline.landmarks import fields
-from pipeline.landmarks.fields import FormatError
+from pipeline.inputs.landmarks import fields
+from pipeline.inputs.landmarks.fields import FormatError
 
 
 class Record(NamedTuple):

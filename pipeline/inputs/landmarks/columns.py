@@ -5,9 +5,9 @@ from collections import Counter, defaultdict
 from itertools import pairwise
 from typing import NamedTuple
 
-from pipeline.landmarks import fields
-from pipeline.landmarks.cells import Record
-from pipeline.landmarks.fields import FormatError
+from pipeline.inputs.landmarks import fields
+from pipeline.inputs.landmarks.cells import Record
+from pipeline.inputs.landmarks.fields import FormatError
 
 _POINT = ("landmark", "landmarks", "lm", "lmk", "point", "pt", "coord", "vertex")
 _CURVE = ("curve", "outline", "contour")

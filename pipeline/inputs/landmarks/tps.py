@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pipeline.errors import InputError
-from pipeline.landmarks import fields
-from pipeline.landmarks.collection import Specimen
-from pipeline.landmarks.fields import FormatError, Line, Row
+from pipeline.inputs.landmarks import fields
+from pipeline.inputs.landmarks.collection import Specimen
+from pipeline.inputs.landmarks.fields import FormatError, Line, Row
 
 SIGNATURE = re.compile(r"^[^\S\n]*LM3?[^\S\n]*=", re.IGNORECASE | re.MULTILINE)
 _ENTRY = re.compile(r"([A-Za-z]\w*)\s*=\s*(.*)")

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from pipeline.errors import InputError
-from pipeline.landmarks import read_landmarks, write_tps
+from pipeline.inputs.landmarks import read_landmarks, write_tps
 
 
 def test_tps_spellings(read):

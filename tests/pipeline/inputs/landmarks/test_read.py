@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from pipeline.errors import InputError
-from pipeline.landmarks import collection, read_landmarks
+from pipeline.inputs.landmarks import collection, read_landmarks
 
 SAVED = {
     "clean": str.encode,
@@ -121,7 +121,9 @@ def test_point_limit(read, texts, monkeypatch):
 
 
 def test_import_is_light():
-    code = "import sys, pipeline.landmarks; print({'jax', 'ray', 'scipy'} & set(sys.modules))"
+    code = (
+        "import sys, pipeline.inputs.landmarks; print({'jax', 'ray', 'scipy'} & set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

@@ -4,11 +4,11 @@ import math
 from collections import defaultdict
 from itertools import groupby
 
-from pipeline.landmarks import columns, fields
-from pipeline.landmarks.cells import Record, split_cells
-from pipeline.landmarks.collection import Specimen
-from pipeline.landmarks.columns import Columns
-from pipeline.landmarks.fields import FormatError, Line, Row
+from pipeline.inputs.landmarks import columns, fields
+from pipeline.inputs.landmarks.cells import Record, split_cells
+from pipeline.inputs.landmarks.collection import Specimen
+from pipeline.inputs.landmarks.columns import Columns
+from pipeline.inputs.landmarks.fields import FormatError, Line, Row
 
 _UNITS = {"-", "m", "cm", "mm", "um", "µm", "μm", "px", "pixel", "pixels"}
 _Key = tuple[str, str]  # a point's curve and label

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.errors import InputError
-from pipeline.landmarks.fields import FormatError, Row, quote
+from pipeline.inputs.landmarks.fields import FormatError, Row, quote
 
 Array = NDArray[np.float64]
 

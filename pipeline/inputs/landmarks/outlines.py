@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pipeline.errors import InputError
-from pipeline.landmarks.collection import Array
+from pipeline.inputs.landmarks.collection import Array
 
 MAX_RESAMPLED = 100_000
 

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from pipeline.landmarks import read_landmarks
+from pipeline.inputs.landmarks import read_landmarks
 
 PLANE = [
     [[1.5, 2.25], [30.0, -4.5], [5.75, 60.5]],

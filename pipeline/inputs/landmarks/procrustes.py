@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pipeline.errors import InputError
-from pipeline.landmarks.collection import Array
+from pipeline.inputs.landmarks.collection import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ import warnings
 import numpy as np
 from numpy.lib import format as npy
 
-from pipeline.landmarks.collection import MAX_POINTS, Specimen
-from pipeline.landmarks.fields import FormatError
+from pipeline.inputs.landmarks.collection import MAX_POINTS, Specimen
+from pipeline.inputs.landmarks.fields import FormatError
 
 
 def parse(data: bytes) -> list[Specimen]:

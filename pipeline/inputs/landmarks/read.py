@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from pipeline.errors import InputError
-from pipeline.landmarks import morphologika, npy, nts, slicer, table, tps
-from pipeline.landmarks.collection import Landmarks, Specimen, collect, place
-from pipeline.landmarks.fields import FormatError
-from pipeline.text import read_bytes, read_text
+from pipeline.inputs.landmarks import morphologika, npy, nts, slicer, table, tps
+from pipeline.inputs.landmarks.collection import Landmarks, Specimen, collect, place
+from pipeline.inputs.landmarks.fields import FormatError
+from pipeline.inputs.text import read_bytes, read_text
 
 MAX_BYTES = 32 * 2**20
 

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.errors import InputError
-from pipeline.landmarks import fields
-from pipeline.landmarks.cells import split_cells
-from pipeline.text import read_bytes, read_text
+from pipeline.inputs.landmarks import fields
+from pipeline.inputs.landmarks.cells import split_cells
+from pipeline.inputs.text import read_bytes, read_text
 
 MAX_BYTES = 32 * 2**20
 

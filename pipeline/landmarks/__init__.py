@@ -1,8 +1,0 @@
-"""Landmark files and their geometry, in NumPy alone. The manual is docs/landmark-files.md."""
-
-from pipeline.landmarks.collection import Landmarks
-from pipeline.landmarks.pair import Pair, prepare_pair
-from pipeline.landmarks.read import read_landmarks
-from pipeline.landmarks.tps import write_tps
-
-__all__ = ["Landmarks", "Pair", "prepare_pair", "read_landmarks", "write_tps"]
