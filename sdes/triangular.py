@@ -4,6 +4,8 @@ jaxlib 0.10 splits a batch of LAPACK calls over the threads that also run the pr
 for them. When as many such batches are under way as there are cores, it hangs for good. Here a
 batch of matrices is taken one at a time instead. The derivatives are written out, since those of
 `custom_vmap` have the wrong shape when an argument is batched and its tangent is not.
+
+Tiny matrices need no LAPACK: their arithmetic is written out, and fuses over a whole batch.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,6 +15,36 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import cho_solve, solve_triangular
+
+TINY = 3
+
+
+def cholesky(matrix: Array) -> Array:
+    if len(matrix) > TINY:
+        return _cholesky(matrix)
+    zero, lower = jnp.zeros_like(matrix[0, 0]), dict[tuple[int, int], Array]()
+    for i in (axis := range(len(matrix))):
+        for j in range(i + 1):
+            rest = matrix[i, j] - sum(lower[i, k] * lower[j, k] for k in range(j))
+            lower[i, j] = jnp.sqrt(rest) if i == j else rest / lower[j, j]
+    return jnp.array([[lower.get((i, j), zero) for j in axis] for i in axis])
+
+
+def solve(lower: Array, values: Array) -> Array:
+    """L⁻¹ values"""
+    if len(lower) > TINY:
+        return _solve(lower, values)
+    rows: list[Array] = []
+    for i in range(len(lower)):
+        rows.append((values[i] - sum(lower[i, j] * rows[j] for j in range(i))) / lower[i, i])
+    return jnp.stack(rows)
+
+
+def solve_twice(lower: Array, values: Array) -> Array:
+    """(LLᵀ)⁻¹ values"""
+    if len(lower) > TINY:
+        return _solve_twice(lower, values)
+    return solve(lower.T[::-1, ::-1], solve(lower, values)[::-1])[::-1]
 
 
 def _one_matrix_at_a_time(function: Callable[..., Array]) -> Callable[..., Array]:
@@ -36,38 +68,36 @@ def _one_matrix_at_a_time(function: Callable[..., Array]) -> Callable[..., Array
 
 @jax.custom_jvp
 @_one_matrix_at_a_time
-def cholesky(matrix: Array) -> Array:
+def _cholesky(matrix: Array) -> Array:
     return jnp.linalg.cholesky(matrix, symmetrize_input=False)
 
 
 @jax.custom_jvp
 @_one_matrix_at_a_time
-def solve(lower: Array, values: Array) -> Array:
-    """L⁻¹ values"""
+def _solve(lower: Array, values: Array) -> Array:
     return solve_triangular(lower, values, lower=True)
 
 
 @jax.custom_jvp
 @_one_matrix_at_a_time
-def solve_twice(lower: Array, values: Array) -> Array:
-    """(LLᵀ)⁻¹ values"""
+def _solve_twice(lower: Array, values: Array) -> Array:
     return cho_solve((lower, True), values)
 
 
-@cholesky.defjvp
+@_cholesky.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    lower = cholesky(*primals)
-    inner = solve(lower, solve(lower, *tangents).T)
+    lower = _cholesky(*primals)
+    inner = _solve(lower, _solve(lower, *tangents).T)
     return lower, lower @ (jnp.tril(inner) - jnp.diag(jnp.diagonal(inner)) / 2)
 
 
-@solve.defjvp
+@_solve.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    x = solve(*primals)
-    return x, solve(primals[0], tangents[1] - jnp.tril(tangents[0]) @ x)
+    x = _solve(*primals)
+    return x, _solve(primals[0], tangents[1] - jnp.tril(tangents[0]) @ x)
 
 
-@solve_twice.defjvp
+@_solve_twice.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    x, lower, change = solve_twice(*primals), primals[0], jnp.tril(tangents[0])
-    return x, solve_twice(lower, tangents[1] - change @ (lower.T @ x) - lower @ (change.T @ x))
+    x, lower, change = _solve_twice(*primals), primals[0], jnp.tril(tangents[0])
+    return x, _solve_twice(lower, tangents[1] - change @ (lower.T @ x) - lower @ (change.T @ x))

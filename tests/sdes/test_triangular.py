@@ -1,13 +1,15 @@
 import jax
 import numpy as np
+import pytest
 
 from sdes import triangular
 
 
-def test_batches_and_their_derivatives_are_right_and_reach_lapack_one_at_a_time(float64):
+@pytest.mark.parametrize("n", [3, 5])
+def test_batches_and_their_derivatives_are_right_and_reach_lapack_one_at_a_time(float64, n):
     random = np.random.default_rng(0)
-    roots, values = random.normal(size=(7, 3, 3)), random.normal(size=(7, 3, 1))
-    matrices, change = roots @ roots.mT + np.eye(3), roots[0] + roots[0].T
+    roots, values = random.normal(size=(7, n, n)), random.normal(size=(7, n, 1))
+    matrices, change = roots @ roots.mT + np.eye(n), roots[0] + roots[0].T
 
     def plainly(step):
         moved = matrices + step * change
@@ -25,5 +27,5 @@ def test_batches_and_their_derivatives_are_right_and_reach_lapack_one_at_a_time(
     np.testing.assert_allclose(slope, (plainly(1e-6) - plainly(-1e-6)) / 2e-6, atol=1e-6)
     program = jax.jit(jax.vmap(solved)).lower(matrices, values).as_text()
     calls = [line for line in program.splitlines() if "lapack" in line and "custom_call" in line]
-    assert calls
-    assert not any("7x3x3" in call for call in calls)
+    assert bool(calls) == (n > triangular.TINY)
+    assert not any(f"7x{n}x{n}" in call for call in calls)
