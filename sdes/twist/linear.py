@@ -21,7 +21,7 @@ class Linear(NamedTuple):
     def steps(self, times: Array) -> tuple[Array, Array, Array]:
         """Each Euler step of the deviation from `path`, as x′ = flow x + shift + factor ε."""
         dt, one = jnp.diff(times)[:, None, None], jnp.eye(self.path.shape[1])[None]
-        shift = self.drift[:-1] * dt[:, 0] - jnp.diff(self.path, axis=0)
+        shift = jax.vmap(jnp.multiply)(self.drift[:-1], dt[:, 0, 0]) - jnp.diff(self.path, axis=0)
         return one + self.slope[:-1] * dt, shift, self.factor[:-1] * jnp.sqrt(dt)
 
     def filter(self, times: Array, end: Message) -> tuple[Message, Kick]:

@@ -3,6 +3,9 @@
 A message is held as a linear observation, which is the square root of the usual information form
 H = RᵀR and F = Rᵀv. So it may be exact or partial, and it keeps its precision in float32. States
 are deviations from a reference path, for the same reason.
+
+A state may be a matrix of points by axes. One message then acts alike on every axis, and only its
+value has a column for each.
 """
 
 from typing import NamedTuple
@@ -28,8 +31,8 @@ class Message(NamedTuple):
         """The message one step earlier, if x′ = flow x + shift + factor ε. Its variances are 1."""
         seen = self.matrix @ factor
         lower = cholesky(seen @ seen.T + jnp.diag(self.variance))
-        rows = solve(lower, jnp.column_stack([self.matrix @ flow, self.about(shift).value]))
-        return Message(rows[:, :-1], rows[:, -1], jnp.ones_like(self.variance))
+        matrix, value = solve(lower, self.matrix @ flow), solve(lower, self.about(shift).value)
+        return Message(matrix, value, jnp.ones_like(self.variance))
 
     def twist(self, factor: Array) -> "Kick":
         """The law of ε given the message, if x′ = m + factor ε. No variance may be 0."""
@@ -38,7 +41,7 @@ class Message(NamedTuple):
         seen, one = matrix @ factor, jnp.eye(factor.shape[1], dtype=factor.dtype)
         spread = solve(cholesky(one + seen.T @ seen), one).T
         gain = spread @ (seen @ spread).T
-        return Kick(gain @ (scale * self.value), gain @ matrix, spread)
+        return Kick((gain * scale[None]) @ self.value, gain @ matrix, spread)
 
 
 class Kick(NamedTuple):
