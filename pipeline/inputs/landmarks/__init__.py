@@ -1,8 +1,18 @@
 """Landmark files and their geometry, in NumPy alone. The manual is docs/landmark-files.md."""
 
 from pipeline.inputs.landmarks.collection import Landmarks
+from pipeline.inputs.landmarks.match import match_pair
 from pipeline.inputs.landmarks.pair import Pair, prepare_pair
 from pipeline.inputs.landmarks.read import read_landmarks
-from pipeline.inputs.landmarks.tps import write_tps
+from pipeline.inputs.landmarks.write import SUFFIXES, write_landmarks, write_tps
 
-__all__ = ["Landmarks", "Pair", "prepare_pair", "read_landmarks", "write_tps"]
+__all__ = [
+    "SUFFIXES",
+    "Landmarks",
+    "Pair",
+    "match_pair",
+    "prepare_pair",
+    "read_landmarks",
+    "write_landmarks",
+    "write_tps",
+]

@@ -1,20 +1,33 @@
 """The specimens of a file, gathered into one array with a record of what is wrong with any."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.errors import InputError
-from pipeline.inputs.landmarks.fields import FormatError, Row, quote
+from pipeline.inputs.landmarks.fields import Row
+from pipeline.inputs.table import Array
+from pipeline.inputs.text import FormatError, fold, place, quote, some
 
-Array = NDArray[np.float64]
+Label = tuple[str, str]  # a point's curve, and its name or number
 
 MAX_POINTS = 2_000_000
 MISSING_CODES = (-9999.0, -999.0, 999.0, 9999.0)
+PIXELS, SCALED = "px", "scaled"
+METRES = {"nm": 1e-9, "um": 1e-6, "μm": 1e-6, "micron": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0}
+METRES |= {"in": 0.0254, "inch": 0.0254}
+_CODE_LIKE = re.compile(r"-?(99+(\.9+)?|100+|1e\+\d+|9\.9+e\+\d+|3276[78]|65535)")
+
+
+def conversion(unit: str, to: str) -> float | None:
+    """The factor between two units, if both are lengths."""
+    old, new = (METRES.get(re.sub(r"s$", "", fold(name))) for name in (unit, to))
+    return float(f"{old / new:.12g}") if old and new else None
 
 
 @dataclass
@@ -27,8 +40,12 @@ class Specimen:
     line: int | None = None  # where the specimen begins
     curves: tuple[int, ...] | None = None
     fixed: int = 0
+    closed: tuple[bool, ...] = ()  # whether each run is a loop, if the format says
+    labels: tuple[Label, ...] = ()
+    unit: str = ""
     scale: float | None = None
     aliases: tuple[str, ...] = ()
+    facts: Mapping[str, str] = field(default_factory=dict)  # the other cells of its row in a table
     flaw: str | None = None  # why the points cannot be trusted: the end of "Specimen 3 …"
 
     @classmethod
@@ -67,6 +84,8 @@ class Landmarks:
         fixed: How many points of the first run are single landmarks and no curve: all or none.
         problems: For the index of each specimen that holds NaN, what is wrong and where.
         notes: What the reader did that the user may not expect.
+        format: What `write_landmarks` calls the file's format.
+        records: Each specimen in its own layout, with its labels and unit.
     """
 
     coords: Array
@@ -77,6 +96,8 @@ class Landmarks:
     notes: tuple[str, ...] = ()
     source: str = "the file"
     aliases: Sequence[tuple[str, ...]] = field(default=(), repr=False)
+    format: str = "tps"
+    records: Sequence[Specimen] = field(default=(), repr=False)
 
     def specimen(self, which: int | str) -> Array:
         """The (points, dim) coordinates of a complete specimen, by index from 0 or by name."""
@@ -84,6 +105,16 @@ class Landmarks:
         if index in self.problems:
             raise InputError(self.problems[index])
         return self.coords[index].copy()
+
+    def record(self, which: int | str, outline: bool = False) -> Specimen:
+        """A complete specimen. An `outline` may have its own number of points."""
+        index = self.index(which)
+        record = self.records[index]
+        if index in self.problems:
+            record = _unpadded(record)
+            if record.flaw or not outline or np.isnan(record.points).any():
+                raise InputError(self.problems[index])
+        return record
 
     def index(self, which: int | str) -> int:
         """Where a specimen is in `coords`. A number is always an index, and text a name."""
@@ -100,11 +131,11 @@ class Landmarks:
         return int(which)
 
     def _find(self, name: str) -> int:
-        folded = name.strip().casefold()
+        folded = fold(name)
         found = (
             [i for i, known in enumerate(self.names) if known == name]
-            or [i for i, known in enumerate(self.names) if known.casefold() == folded]
-            or [i for i, known in enumerate(self.aliases) if folded in map(str.casefold, known)]
+            or [i for i, known in enumerate(self.names) if fold(known) == folded]
+            or [i for i, known in enumerate(self.aliases) if folded in map(fold, known)]
         )
         if len(found) == 1:
             return found[0]
@@ -120,12 +151,6 @@ class Landmarks:
         raise InputError(f"{self.source} has no specimen named {quote(name)}. {hint}")
 
 
-def some(items: Sequence[object], most: int = 6) -> str:
-    """The beginning of a list, for a message."""
-    shown = ", ".join(quote(item) if isinstance(item, str) else str(item) for item in items[:most])
-    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
-
-
 def collect(
     specimens: list[Specimen],
     source: str,
@@ -139,35 +164,39 @@ def collect(
         raise FormatError(f"more than the limit of {MAX_POINTS:,} points. Split the file.")
     unscaled = [index for index, specimen in enumerate(specimens) if specimen.scale is None]
     if scale and 0 < len(unscaled) < len(specimens):
-        notes = [*notes, f"No SCALE is applied, since these specimens have none: {some(unscaled)}."]
+        notes.append(f"No SCALE is applied, since these specimens have none: {some(unscaled)}.")
 
     coords = np.full((len(specimens), *model.points.shape), np.nan)
-    problems = {}
+    problems, doubts = {}, []
     for index, specimen in enumerate(specimens):
+        specimen.name = specimen.name or str(index)
+        who = f"specimen {index} ({quote(specimen.name)})"
+        coded, doubtful = _coded(specimen.points, missing)
+        if doubtful.any():
+            doubts.append((who, int(doubtful.argmax()), specimen.points[doubtful][0, 0]))
         line, flaw = specimen.line, specimen.flaw or _mismatch(specimen, model)
+        absent = coded | np.isnan(specimen.points).any(axis=1)
+        lack = _lack(specimen, absent, coded) if absent.any() else None
+        if coded.any() or not np.isnan(specimen.points[absent]).all():
+            specimen.flaw = specimen.flaw or lack  # so it is not taken for an outline's padding
+        if scale and not unscaled and specimen.scale:
+            specimen.points, specimen.unit = specimen.scale * specimen.points, SCALED
         if flaw is None:
-            factor = specimen.scale if scale and not unscaled and specimen.scale else 1.0
-            coded = _coded(specimen.points, missing)
-            absent = coded | np.isnan(specimen.points).any(axis=1)
-            coords[index, ~absent] = factor * specimen.points[~absent]
-            if absent.any():
+            coords[index, ~absent] = specimen.points[~absent]
+            if flaw := lack:
                 line = specimen.lines[int(absent.argmax())] if specimen.lines else line
-                flaw = _lack(specimen, absent, coded)
         if flaw:
             problems[index] = (
-                f"{place(source, line)}: specimen {index} ({quote(specimen.name or str(index))}) "
-                f"{flaw}. Mend it or choose another specimen."
+                f"{place(source, line)}: {who} {flaw}. Mend it or choose another specimen."
             )
-    names = tuple(specimen.name or str(index) for index, specimen in enumerate(specimens))
-    aliases = [specimen.aliases for specimen in specimens]
-    return Landmarks(
-        coords, names, model.curves, model.fixed, problems, tuple(notes), source, aliases
-    )
-
-
-def place(source: str, line: int | None) -> str:
-    """Where a message points."""
-    return f"{source}, line {line}" if line else source
+    for who, point, code in doubts[:1]:
+        notes.append(
+            f"Point {point + 1} of {who} lies at {code:g} in every coordinate, far from the rest. "
+            f"Set missing=[{code:g}] if that marks a missing point, or missing=[] if not."
+        )
+    names, aliases = zip(*((s.name, s.aliases) for s in specimens), strict=True)
+    known = (model.curves, model.fixed, problems, tuple(notes), source, aliases)
+    return Landmarks(coords, names, *known, records=specimens)
 
 
 def _typical(specimens: list[Specimen]) -> Specimen:
@@ -192,19 +221,50 @@ def _mismatch(specimen: Specimen, model: Specimen) -> str | None:
     return None
 
 
-def _coded(points: Array, codes: Sequence[float] | None) -> NDArray[np.bool_]:
-    """Which points hold a code for "missing" in every coordinate."""
-    level = (points == points[:, :1]).all(axis=1)
-    coded = level & np.isin(points[:, 0], (-1.0, *MISSING_CODES) if codes is None else codes)
-    if codes is None and (points[~coded] < 0).any():
-        coded &= points[:, 0] != -1  # tpsDig's code, but real where other points are negative too
-    return coded
+def _unpadded(specimen: Specimen) -> Specimen:
+    """Without the blanks that fill a table after the end of a shorter curve."""
+    if specimen.flaw or not all(label[-1:].isdecimal() for _, label in specimen.labels):
+        return specimen  # A point with a name is a landmark, and is missing.
+    ends = np.cumsum(specimen.curves or [len(specimen.points)])
+    placed = np.split(~np.isnan(specimen.points).all(axis=1), ends[:-1])
+    runs = [np.logical_or.accumulate(run[::-1])[::-1] for run in placed]
+    keep = np.concatenate(runs)
+    return replace(
+        specimen,
+        points=specimen.points[keep],
+        curves=specimen.curves and tuple(int(run.sum()) for run in runs),
+        labels=tuple(label for label, kept in zip(specimen.labels, keep, strict=False) if kept),
+    )
+
+
+def _coded(
+    points: Array, codes: Sequence[float] | None
+) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Which points hold a code for "missing", and which may do so."""
+    first, level = points[:, 0], (points == points[:, :1]).all(axis=1)
+    if codes is not None:
+        return level & np.isin(first, codes), level & False
+    marked = (abs(points) == 999).any(axis=1) | (abs(points) == 9999).any(axis=1)
+    if not (level | marked).any():
+        return level, level
+    coded = level & np.isin(first, MISSING_CODES)
+    like = level.copy()
+    like[level] = [x == -1 or bool(_CODE_LIKE.fullmatch(f"{x:g}")) for x in first[level]]
+    if not (points[~like] < 0).any():  # tpsDig's −1 is real where other points are negative too
+        coded |= like & (first < 0)
+    rest = points[~(level | marked | np.isnan(points).any(axis=1))]
+    if len(rest) < 3:
+        return coded, level & False
+    distance = np.linalg.norm(np.vstack([rest, points]) - rest.mean(axis=0), axis=1)
+    far = distance[len(rest) :] > 3 * distance[: len(rest)].max()
+    coded |= far & (marked | (like & (first != -1)))
+    return coded, far & level & ~coded
 
 
 def _lack(specimen: Specimen, absent: NDArray[np.bool_], coded: NDArray[np.bool_]) -> str:
     numbers = (np.flatnonzero(absent) + 1).tolist()
     text = f"lacks point{'s' * (len(numbers) > 1)} {some(numbers)}"
     if coded.any():
-        code = specimen.points[coded][0, 0]
+        code = max(specimen.points[coded][0], key=abs)
         text += f" ({code:g} marks a missing point; set missing=[] if it is a real coordinate)"
     return text

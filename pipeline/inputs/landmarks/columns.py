@@ -1,190 +1,279 @@
-"""What the columns of a table mean: read from its header, or from its cells if it has none."""
+"""Which columns of a table are coordinates: read from its header, or else from its cells."""
 
 import re
 from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
+import numpy as np
+
+from pipeline.inputs.cells import Record
 from pipeline.inputs.landmarks import fields
-from pipeline.inputs.landmarks.cells import Record
-from pipeline.inputs.landmarks.fields import FormatError
+from pipeline.inputs.landmarks.collection import METRES
+from pipeline.inputs.table import Array, Table, array_indices
+from pipeline.inputs.text import FormatError, quote, some
 
-_POINT = ("landmark", "landmarks", "lm", "lmk", "point", "pt", "coord", "vertex")
-_CURVE = ("curve", "outline", "contour")
-_SPECIMEN = ("specimen", "spec", "individual", "ind", "subject", "sample", "shape")
-_NAME = ("id", "name", "image", "file", "filename", "label")
-_NAME_THEM = "Name the columns in a header: `specimen,landmark,x,y`, `id,x1,y1,x2,y2…` or `x,y`."
-
-
-class Columns(NamedTuple):
-    """The columns that matter, by position."""
-
-    points: list[list[int]]  # the x, y (and z) columns of each point that a row holds
-    width: int
-    specimen: int | None = None
-    point: int | None = None
-    curve: int | None = None
+NAME_THEM = "Name the columns in a header: `specimen,landmark,x,y`, `id,x1,y1,x2,y2…` or `x,y`."
+_QUALITY = r"conf\w*|likelihood|prob\w*|score|err\w*|s[de]|std\w*|var|sigma|uncert\w*|weight"
+_QUALITY += r"|vis(ible|ibility)?"
+_ELSEWHERE = r"gps|utm|wgs|site|locality|location|map|centroid|mean|offset|bbox|size|res(olution)?"
+_Points = dict[tuple[str, int], list[int]]  # (name, which of that name) → its columns
 
 
-def names_axes(record: Record) -> bool:
+class Hints(NamedTuple):
+    """The keys of `read_landmarks` that settle a table's layout."""
+
+    dim: int | None = None
+    rows: Literal["specimens", "points", "coordinates"] | None = None
+    order: Literal["xyxy", "xxyy"] | None = None
+    ignore: Sequence[str] | None = None
+    each: int | None = None
+
+
+class Group(NamedTuple):
+    """The x, y (and z) columns of one point, and the name that they share."""
+
+    name: str
+    columns: list[int]
+
+
+def names_axes(row: Record) -> bool:
     """Whether this row is a header with an x and a y column."""
-    return {"x", "y"} <= {_axis(cell)[0] for cell in record.cells} and record.numbers() < 2
+    if row.values() > 1:
+        return False
+    return {"x", "y"} <= {_word_axis(cell)[0] for cell in row.cells} or len(_glued(row.cells)) > 1
 
 
-def from_header(header: Record, body: list[Record], dim: int | None) -> Columns:
-    """The meaning of named columns. Those that hold neither a coordinate nor a label are left."""
-    points = _by_axis(header) if names_axes(header) else _by_number(header, dim)
-    used = {column for point in points for column in point}
-    others = {i: _words(cell) for i, cell in enumerate(header.cells) if i not in used}
-
-    def take(*names: str) -> int | None:
-        """The column best called by one of the names: `landmark` goes before `landmark type`."""
-        found = [i for name in names for i, words in others.items() if name in words]
-        plain = [i for i in found if {*others[i]} <= {*names, *_NAME, "no", "number", "index"}]
-        if not plain:
-            return None
-        del others[plain[0]]
-        return plain[0]
-
-    point, curve = take(*_POINT), take(*_CURVE)
-    width = len(header.cells)
-    if len(points) > 1:
-        if point is not None:
-            raise FormatError(
-                f"the column {fields.quote(header.cells[point])} says that a row is one point, but "
-                f"there are {len(points)} sets of coordinates. {_NAME_THEM}",
-                header.line,
-            )
-        named = (take(*_SPECIMEN), take(*_NAME), 0 if 0 in others else None)
-        return Columns(points, width, next((i for i in named if i is not None), None))
-
-    # A column whose every cell differs labels rows, not specimens, whatever it is called.
-    others = {i: words for i, words in others.items() if _distinct(body, i) < len(body)}
-    unknown = dict(others)
-    specimen = take(*_SPECIMEN)
-    if specimen is None:
-        if point is None:  # Only a column in blocks can be a name: in `name,id,x,y` id is not.
-            others = {i: words for i, words in others.items() if _in_blocks(body, i)}
-        specimen = take(*_NAME)
-    if specimen is None and (point is None or _distinct(body, point, curve) < len(body)):
-        for column, words in unknown.items():
-            if _distinct(body, column) > 1 and (_in_blocks(body, column) or {*words} & {*_NAME}):
-                raise FormatError(
-                    f"the column {fields.quote(header.cells[column])} may tell specimens apart. "
-                    "Call it `specimen` if it does, and remove it if not.",
-                    header.line,
-                )
-    return Columns(points, width, specimen, point, curve)
-
-
-def from_cells(body: list[Record], dim: int | None) -> Columns:
-    """The meaning of columns without a header: labels, if any, and then coordinates."""
-    first = body[0]
-    width = fields.commonest(sorted((len(record.cells) for record in body), reverse=True))
-    start = next((i for i in range(width) if not _is_text(body, i)), width)
-    size = width - start
-    ids = all(record.cell(start).isdecimal() and len(record.cell(start)) < 19 for record in body)
-    _refuse_numbered_header(body)
-
-    if size >= 6:
-        dim = fields.choose_dim(size, dim, first.line, ids=ids)
-    elif size == 2 or (size == 3 and dim is None and not (ids and _counts(body, start))):
-        dim = size
-    elif dim is None or not (size == dim or (ids and size - dim == 1)):
-        mend = "Set dim=2 or dim=3. Or: " if size == 3 else ""
+def coordinates(table: Table, hints: Hints) -> list[Group]:
+    """The columns of each point that a row holds."""
+    ignored = {table.column(name) for name in hints.ignore or ()}
+    if table.header is None:
+        start = next((i for i in range(table.width) if not table.is_text(i)), table.width)
+        run = [i for i in range(start, table.width) if i not in ignored]
+        return _unnamed(table, run, hints, ids=is_whole(table, start))
+    names = ["" if i in ignored else name for i, name in enumerate(table.names)]
+    start = int(not names[0])
+    if indices := array_indices(names[start:]):
+        run = list(range(start, len(names)))
+        return _unnamed(table, run, hints._replace(dim=indices[0], order="xyxy"))
+    if names_axes(Record(0, names)):
+        return _named(table, names, sift=hints.ignore is None)
+    series = defaultdict(list)  # `V1,V2,…` or `RawCoord1,RawCoord2,…`
+    for column, name in enumerate(names):
+        if (parts := words(name)) and parts[-1].isdecimal():
+            series[" ".join(parts[:-1])].append(column)
+    runs = {stem: run for stem, run in series.items() if len(run) > 1}
+    if len(runs) != 1:
         raise FormatError(
-            f"cannot tell which of the {width} columns are coordinates. {mend}{_NAME_THEM}",
-            first.line,
+            f"cannot tell which columns are coordinates. {NAME_THEM} If each column is a "
+            "specimen, set rows=coordinates.",
+            table.header.line,
         )
-    start += size % dim
-    points = [list(range(i, i + dim)) for i in range(start, width, dim)]
-    if len(points) > 1:
-        return Columns(points, width, 0 if start else None)
-    if not start or _distinct(body, 0) == len(body):
-        return Columns(points, width)
-    if start > 2 or not _in_blocks(body, 0):
-        raise FormatError(f"cannot tell which column names the specimen. {_NAME_THEM}", first.line)
-    return Columns(points, width, 0, 1 if start == 2 and _distinct(body, 1) > 1 else None)
+    stem, run = runs.popitem()
+    run.sort(key=lambda column: float(words(names[column])[-1]))
+    morphoj = stem.endswith("coord") and not hints.order
+    return _unnamed(table, run, hints._replace(order="xyxy") if morphoj else hints)
 
 
-def _words(cell: str) -> list[str]:
+def words(name: str) -> list[str]:
     """`LM1_x (mm)` and `lm1X` are both `lm`, `1`, `x`."""
-    text = re.sub(r"\([^()]*\)|\[[^\[\]]*\]", "", cell)
+    text = re.sub(r"\([^()]*\)|\[[^\[\]]*\]", "", name)
     text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)
     return re.findall(r"[^\W\d_]+|\d+", text.lower())
 
 
-def _axis(cell: str) -> tuple[str, tuple[str, ...]]:
-    """The axis that a column's name holds, if any, and the rest of the name."""
-    words = _words(cell)
-    axes = [word for word in words if word in ("x", "y", "z")]
-    if not axes:
-        return "", ()
-    del words[len(words) - 1 - words[::-1].index(axes[-1])]
-    return axes[-1], tuple(words)
+def is_whole(table: Table, column: int) -> bool:
+    return all(text.isdecimal() and len(text) < 19 for text in table.texts(column))
 
 
-def _by_axis(header: Record) -> list[list[int]]:
-    """Pair `x1` with `y1` and `z1`, wherever they stand."""
-    points: dict[tuple[tuple[str, ...], int], dict[str, int]] = defaultdict(dict)
-    seen: Counter[object] = Counter()
-    names = dict(enumerate(map(_axis, header.cells)))
-    tally = Counter(axis for axis, _ in names.values())
-    if header.cells[0] == "X" and tally["x"] > tally["y"]:
-        del names[0]  # R's name for a nameless column of row numbers
-    for column, (axis, rest) in names.items():
-        if axis:
-            points[rest, seen[axis, rest]][axis] = column
-            seen[axis, rest] += 1
-    axes = "xyz" if any("z" in point for point in points.values()) else "xy"
-    for point in points.values():
-        if lacking := [axis for axis in axes if axis not in point]:
-            cell = fields.quote(header.cells[min(point.values())])
-            raise FormatError(f"the column {cell} has no {lacking[0]} to go with it.", header.line)
-    keys = list(points)
-    if all(len(rest) == 1 and rest[0].isdecimal() for rest, _ in keys):
-        keys.sort(key=lambda key: float(key[0][0]))
-    return [[points[key][axis] for axis in axes] for key in keys]
-
-
-def _by_number(header: Record, dim: int | None) -> list[list[int]]:
-    """Columns such as `V1,V2,…` or `RawCoord1,RawCoord2,…`, taken as x₁, y₁, x₂, y₂, …"""
-    series = defaultdict(list)
-    for column, cell in enumerate(header.cells):
-        if (words := _words(cell)) and words[-1].isdecimal():
-            series[" ".join(words[:-1])].append(column)
-    runs = [columns for columns in series.values() if len(columns) > 1]
-    if len(runs) != 1 or len(runs[0]) in (4, 5):
-        raise FormatError(f"cannot tell which columns are coordinates. {_NAME_THEM}", header.line)
-    dim = fields.choose_dim(len(runs[0]), dim, header.line)
-    return [runs[0][i : i + dim] for i in range(0, len(runs[0]), dim)]
-
-
-def _refuse_numbered_header(body: list[Record]) -> None:
-    """pandas heads nameless columns `0,1,2,…`, which would pass for data."""
-    first, *rest = body
-    numbered = first.cells == [str(i) for i in range(len(first.cells))]
-    whole = any(cell.lstrip("-").isdecimal() for record in rest for cell in record.cells)
-    if numbered and rest and (len(first.cells) > 3 or not whole):
-        raise FormatError(f"this row may be data or column numbers. {_NAME_THEM}", first.line)
-
-
-def _distinct(body: list[Record], *columns: int | None) -> int:
-    return len({tuple(map(record.cell, columns)) for record in body})
-
-
-def _in_blocks(body: list[Record], column: int) -> bool:
+def in_blocks(table: Table, column: int) -> bool:
     """Whether the cells of a column mostly repeat the one above, or are left empty for it."""
-    cells = [record.cell(column) for record in body]
+    cells = table.texts(column)
     return 2 * sum(below in (above, "") for above, below in pairwise(cells)) >= len(cells)
 
 
-def _counts(body: list[Record], column: int) -> bool:
+def _word_axis(name: str) -> tuple[str, str]:
+    """The axis that is a word of a column's name, if any, and the rest of the name."""
+    parts = words(name)
+    at = [i for i, word in enumerate(parts) if word in ("x", "y", "z")]
+    if not at:
+        return "", ""
+    axis = parts.pop(at[-1])
+    return axis, " ".join(parts[: -1 if parts and parts[-1] in {*METRES, "px"} else None])
+
+
+def _glued(names: Sequence[str]) -> _Points:
+    """The points of `Xtip,Ytip…` or `tipx,tipy…`. A `sex` with no `sey` is none."""
+    found = []
+    for split in (lambda s: (s[:1], s[1:]), lambda s: (s[-1:], s[:-1])):
+        axes = _gather(names, lambda name, split=split: split(" ".join(words(name))))  # type: ignore[misc]
+        found.append({key: _in_order(p) for key, p in axes.items() if {"x", "y"} <= {*p}})
+    return max(found, key=len)
+
+
+def _gather(
+    names: Sequence[str], split: Callable[[str], tuple[str, str]]
+) -> dict[tuple[str, int], dict[str, int]]:
+    """Pair `x1` with `y1` and `z1`, wherever they stand."""
+    points: dict[tuple[str, int], dict[str, int]] = defaultdict(dict)
+    seen: Counter[object] = Counter()
+    for column, (axis, rest) in enumerate(map(split, names)):
+        if axis in ("x", "y", "z"):
+            points[rest.strip(), seen[axis, rest]][axis] = column
+            seen[axis, rest] += 1
+    return points
+
+
+def _in_order(axes: dict[str, int]) -> list[int]:
+    return [axes[axis] for axis in sorted(axes)]
+
+
+def _named(table: Table, names: list[str], sift: bool) -> list[Group]:
+    """The points of a header that names axes. With `sift`, those that are no landmarks are left."""
+    line = table.header.line if table.header else 0
+    tally = Counter(_word_axis(name)[0] for name in names)
+    if names[0] == "X" and tally["x"] > tally["y"]:
+        names[0] = ""  # R's name for a nameless column of row numbers
+    axes = _gather(names, _word_axis)
+    points = {key: _in_order(point) for key, point in axes.items()}
+    if len(glued := _glued(names)) > len(points):
+        points, axes = glued, {}
+    if sift:
+        points = _without(points, lambda name: _has(name, _QUALITY))
+        points = _leave(table, points, _without(points, lambda name: _has(name, _ELSEWHERE)))
+    dim = max(2, *map(len, points.values()))
+    for key, columns in points.items():
+        if len(columns) < dim:
+            lacking = next(axis for axis in "xyz" if axis not in axes.get(key, "xy"))
+            raise FormatError(
+                f"the column {quote(table.names[columns[0]])} has no {lacking} to go with it. "
+                "If it is no coordinate, set ignore=[…] to pass over it.",
+                line,
+            )
+    if sift and len(points) > 1:
+        points = _leave(table, points, _near(table, _originals(points)))
+        _note_strays(table, points)
+    keys = list(points)
+    if all(name.isdecimal() for name, _ in keys):
+        keys.sort(key=lambda key: float(key[0]))
+    return [Group(key[0] or _from_above(table, points[key][0]), points[key]) for key in keys]
+
+
+def _has(name: str, pattern: str) -> bool:
+    return any(re.fullmatch(pattern, word) for word in name.split())
+
+
+def _without(points: _Points, unwanted: Callable[[str], bool]) -> _Points:
+    return {key: columns for key, columns in points.items() if not unwanted(key[0])} or points
+
+
+def _originals(points: _Points) -> _Points:
+    """Without a second set of every point, as in `tip_x,tip_y,tip_x_smooth,tip_y_smooth`."""
+    names = {name for name, _ in points}
+    for word in Counter(word for name in names for word in name.split() if word.isalpha()):
+        bare = {" ".join(w for w in name.split() if w != word) for name in names}
+        if 2 * len(bare) == len(names) and bare <= names:
+            return {key: columns for key, columns in points.items() if key[0] in bare}
+    return points
+
+
+def _near(table: Table, points: _Points) -> _Points:
+    """Without the pairs of columns that lie far from all the others, as a place on a map does."""
+    if len(points) < 4:
+        return points
+    centres = np.ma.median(np.ma.masked_invalid(_values(table, list(points.values()))), axis=0)
+    offsets = np.sqrt(((centres - np.ma.median(centres, axis=0)) ** 2).sum(axis=1))
+    coded = (centres == centres[:, :1]).all(axis=1)  # missing from most specimens
+    far = np.ma.filled((offsets > 50 * np.ma.median(offsets)) & ~coded, False)
+    if np.ma.median(offsets) == 0 or far.sum() > 2:
+        return points
+    return {key: points[key] for key, away in zip(points, far, strict=True) if not away}
+
+
+def _leave(table: Table, points: _Points, kept: _Points) -> _Points:
+    if left := [table.names[i] for key in points if key not in kept for i in points[key]]:
+        table.notes.append(
+            f"The columns {some(left)} do not look like landmarks and were left out. "
+            "Set ignore=[] to keep them."
+        )
+    return kept
+
+
+def _note_strays(table: Table, points: _Points) -> None:
+    strays = [columns for (name, _), columns in points.items() if not re.search(r"\d", name)]
+    if 0 < 2 * len(strays) < len(points):
+        table.notes.append(
+            f"The columns {some([table.names[i] for columns in strays for i in columns])} were "
+            "read as landmarks, though the others are numbered. Set ignore=[…] to leave them out, "
+            "or ignore=[] if they are landmarks."
+        )
+
+
+def _from_above(table: Table, column: int) -> str:
+    """A point's name from the header's higher rows, as DeepLabCut has `bodyparts` over `x,y`."""
+    rows = [row for row in table.above if len(set(filter(None, row.cells[1:]))) > 1]
+    return " ".join(row.cell(column) for row in rows).strip()
+
+
+def _values(table: Table, groups: Sequence[Sequence[int]]) -> Array:
+    flat = table.numbers([column for group in groups for column in group], "a coordinate")
+    return flat.reshape(len(flat), len(groups), -1)
+
+
+def _unnamed(table: Table, run: list[int], hints: Hints, ids: bool = False) -> list[Group]:
+    """The points in a run of columns that name no axes. With `ids`, the first may be a name."""
+    size, dim, line = len(run), hints.dim, table.rows[0].line
+    counts = ids and _counts(table, run[0])
+    triples = [run[i : i + 3] for i in range(size % 3, size, 3)]
+    if dim != 3 and triples and size % 3 <= counts and _has_confidence(table, triples):
+        if dim is None:
+            table.notes.append(
+                "Every third column lies within 0 to 1, so it may be a confidence and was left "
+                "out. Set dim=3 if it is z, or dim=2 if not."
+            )
+        return [Group("", triple[:2]) for triple in triples]
+    if size >= 6 or (size == 4 and hints.rows):
+        dim = fields.choose_dim(size, dim, line, ids=ids)
+    elif size == 2 or (size == 3 and dim is None and not counts):
+        dim = size
+    elif size == 3 and dim == 2 and not ids:
+        return [Group("", run[:2])]
+    elif dim is None or not (size == dim or (ids and size - dim == 1)):
+        mend = "Set dim=2 or dim=3. Or: " if size == 3 else ""
+        raise FormatError(
+            f"cannot tell which of the {table.width} columns are coordinates. {mend}{NAME_THEM}",
+            line,
+        )
+    columns = np.array(run[size % dim :])
+    paired, blocks = columns.reshape(-1, dim).tolist(), columns.reshape(dim, -1).T.tolist()
+    if (
+        hints.order is None
+        and len(paired) > 1
+        and 3 * _length(table, paired) > _length(table, blocks)
+    ):
+        table.notes.append(
+            "The columns name no axes, so the order x1, y1, x2, y2… was assumed. "
+            "Set order=xxyy if all the x come first, or order=xyxy if not."
+        )
+    return [Group("", group) for group in (blocks if hints.order == "xxyy" else paired)]
+
+
+def _length(table: Table, groups: list[list[int]]) -> float:
+    """The length of the lines through each row's points, which a wrong order makes far longer."""
+    return float(np.nansum(np.linalg.norm(np.diff(_values(table, groups), axis=1), axis=2)))
+
+
+def _has_confidence(table: Table, triples: list[list[int]]) -> bool:
+    """Whether third numbers vary within 0 to 1, while the others range far wider."""
+    values = _values(table, triples).reshape(-1, 3)
+    values = values[np.isfinite(values).all(axis=1)]
+    if len(values) < 3 or not 0 <= values[:, 2].min() < values[:, 2].max() <= 1:
+        return False
+    return bool(np.ptp(values[:, :2], axis=0).min() > 2)
+
+
+def _counts(table: Table, column: int) -> bool:
     """Whether a column of whole numbers looks like the numbers of points or of specimens."""
-    steps = [b - a for a, b in pairwise(int(record.cell(column)) for record in body)]
-    return _in_blocks(body, column) or 3 * steps.count(1) >= 2 * len(steps)
-
-
-def _is_text(body: list[Record], column: int) -> bool:
-    cells = [cell for record in body if not fields.is_absent(cell := record.cell(column))]
-    return 2 * sum(map(fields.is_number, cells)) <= len(cells)
+    steps = [b - a for a, b in pairwise(map(int, table.texts(column)))]
+    return in_blocks(table, column) or 3 * steps.count(1) >= 2 * len(steps)

@@ -1,30 +1,14 @@
-"""Lines and numbers as people write them: what every text format shares."""
+"""Lines of numbers as programs write them: what the formats that are not tables share."""
 
-import math
 import re
-from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterator
+from typing import NamedTuple
 
-from pipeline.errors import InputError
+from pipeline.inputs.numbers import number
+from pipeline.inputs.text import FormatError, quote
 
-T = TypeVar("T", bound=Hashable)
-
-_ABSENT = {"", "na", "nan", "n/a", "null", "none", "?", ".", "-"}
-_ABSENT |= {"#n/a", "#div/0!", "#value!", "#ref!", "#num!"}  # a spreadsheet's failed formulas
 _CLEAN_ROW = re.compile(r"(?:-?\d{1,20}(?:\.\d*)?(?:\s+|$))+")
-_PLAIN = re.compile(r"[-+]?(?:\d+(?:\.\d*|,\d+)?|[.,]\d+)(?:[eE][-+]?\d+)?")
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
-_EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}([.,])\d{3}")
 _RUN_TOGETHER = re.compile(r"(?<=[\d.])(?=-[\d.,])")
-
-
-class FormatError(InputError):
-    """A fault in a file's content. `read_landmarks` puts the path and `line` before the message."""
-
-    def __init__(self, message: str, line: int | None = None) -> None:
-        super().__init__(message)
-        self.line = line
 
 
 class Line(NamedTuple):
@@ -46,76 +30,6 @@ def lines(text: str) -> Iterator[Line]:
     for index, line in enumerate(text.split("\n"), start=1):
         if line.strip().strip(",; \t"):
             yield Line(index, line.strip())
-
-
-def quote(text: str) -> str:
-    """The user's text, made short and printable for a message."""
-    return repr(text if len(text) <= 60 else text[:59] + "…")
-
-
-def commonest(items: Iterable[T]) -> T:
-    """The most frequent item; the first of them if several tie."""
-    return Counter(items).most_common(1)[0][0]
-
-
-def is_absent(text: str) -> bool:
-    """Whether this is one of the usual ways to write that there is no value."""
-    return text.lower() in _ABSENT
-
-
-def is_number(text: str) -> bool:
-    """Whether `number` reads this as a value."""
-    return _standard(text, None) is not None
-
-
-def number(text: str, line: int, decimal: str | None = None) -> float:
-    """A coordinate, or NaN for an absent one.
-
-    A lone point or comma is the decimal mark, unless `decimal` names the other one.
-    """
-    standard = _standard(text, decimal)
-    if standard is None and is_absent(text):
-        return math.nan
-    if standard is None or not abs(value := float(standard)) < 1e100:
-        raise FormatError(
-            f"{quote(text)} is not a coordinate. Mend it, or write NA if the point is missing.",
-            line,
-        )
-    return value
-
-
-def _standard(text: str, decimal: str | None) -> str | None:
-    """The number as Python spells it, or None if it is no number."""
-    text = text.replace("−", "-")
-    if decimal and (either := _EITHER.fullmatch(text)) and either[1] != decimal:
-        return text.replace(either[1], "")
-    if _PLAIN.fullmatch(text):
-        return text.replace(",", ".")
-    if grouped := _GROUPED.fullmatch(text):
-        return text.replace(grouped[1], "").replace(",", ".")
-    return None
-
-
-def require_clear_marks(cells: list[Line], *, semicolons: bool) -> None:
-    """Refuse `1,234` or `1.234` unless the other numbers show that its mark is the decimal one."""
-    doubtful: dict[str, Line] = {}
-    shown = set()
-    for cell in cells:
-        if either := _EITHER.fullmatch(cell.text):
-            doubtful.setdefault(either[1], cell)
-        elif (at := max(cell.text.rfind("."), cell.text.rfind(","))) > 0:
-            shown.add(cell.text[at])
-    # With no evidence a point is decimal, except in `987;1.024`: a German spreadsheet's pixels.
-    if not shown and not (semicolons and any(cell.text.isdecimal() for cell in cells)):
-        shown = {"."}
-    for mark, cell in doubtful.items():
-        if shown != {mark}:
-            other = "," if mark == "." else "."
-            raise FormatError(
-                f"the '{mark}' in {quote(cell.text)} may mark decimals or thousands. "
-                f"Set decimal='{mark}' for decimals, or decimal='{other}' for thousands.",
-                cell.number,
-            )
 
 
 def row(line: Line) -> Row:

@@ -4,7 +4,8 @@ import re
 
 from pipeline.inputs.landmarks import fields
 from pipeline.inputs.landmarks.collection import Specimen
-from pipeline.inputs.landmarks.fields import FormatError, Line, Row
+from pipeline.inputs.landmarks.fields import Line, Row
+from pipeline.inputs.text import FormatError
 
 SIGNATURE = re.compile(r"^[^\S\n]*\[(?:individuals|rawpoints)\]", re.IGNORECASE | re.MULTILINE)
 _SECTION = re.compile(r"\[([a-z ]+)\][,;\s]*(.*)", re.IGNORECASE)

@@ -6,7 +6,9 @@ from itertools import islice
 
 from pipeline.inputs.landmarks import fields
 from pipeline.inputs.landmarks.collection import Specimen
-from pipeline.inputs.landmarks.fields import FormatError, Line, Row
+from pipeline.inputs.landmarks.fields import Line, Row
+from pipeline.inputs.numbers import number
+from pipeline.inputs.text import FormatError
 
 _HEADER = re.compile(
     r"1\s+(?P<rows>\d{1,9})(?P<labels>[LBE]?)\s+(?P<columns>\d{1,9})(?P<titles>[LBE]?)"
@@ -41,7 +43,7 @@ def parse(text: str, dim: int | None) -> list[Specimen]:
             f"the header declares {count} rows, but {len(records)} follow.", first.number
         )
     if header["code"]:
-        code = fields.number(header["code"], first.number)
+        code = number(header["code"], first.number)
         for row in (row for _, _, rows in records for row in rows):
             row.values[:] = [float("nan") if value == code else value for value in row.values]
 

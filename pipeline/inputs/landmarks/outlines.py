@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pipeline.errors import InputError
-from pipeline.inputs.landmarks.collection import Array
+from pipeline.inputs.table import Array
 
 MAX_RESAMPLED = 100_000
 
@@ -16,6 +16,20 @@ def resample(curve: Array, count: int, closed: bool) -> Array:
     arc = np.concatenate([[0.0], np.linalg.norm(np.diff(corners, axis=0), axis=1).cumsum()])
     stations = np.linspace(0.0, arc[-1], count, endpoint=not closed)
     return np.stack([np.interp(stations, arc, axis) for axis in corners.T], axis=1)
+
+
+def resample_runs(
+    shape: Array,
+    runs: Sequence[int],
+    counts: Sequence[int],
+    closed: Sequence[bool],
+    kept: Sequence[bool],
+) -> Array:
+    """A shape with each run of points resampled to its count, unless it is `kept`."""
+    pieces = zip(np.split(shape, np.cumsum(runs)[:-1]), counts, closed, kept, strict=True)
+    return np.concatenate(
+        [run if keep and len(run) == n else resample(run, n, loop) for run, n, loop, keep in pieces]
+    )
 
 
 def point_counts(

@@ -7,12 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pipeline.errors import InputError
-from pipeline.inputs.landmarks.collection import Array, some
-from pipeline.inputs.landmarks.outlines import point_counts, resample
+from pipeline.inputs.landmarks.outlines import point_counts, resample_runs
 from pipeline.inputs.landmarks.procrustes import Frame, rms_radius
+from pipeline.inputs.table import Array
+from pipeline.inputs.text import some
 
 _ENDS = np.array([0.0, 1.0])
 _RESOLUTION = 1e-9  # of the RMS radius: points closer than this are one
+_FIT_POINTS = 256  # a curve, for aligning outlines whose points do not correspond
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,7 @@ class Pair:
         closed: Whether each run is a loop.
         given: (2, points, dim), the start and end in the user's coordinates, after resampling.
         index: For each of those points, the working point that stands for it.
+        notes: What the user should know before a bridge is built.
     """
 
     start: Array
@@ -34,6 +37,7 @@ class Pair:
     given: Array
     index: NDArray[np.intp]
     frame: Frame
+    notes: tuple[str, ...] = ()
 
     @property
     def working_curves(self) -> tuple[int, ...]:
@@ -71,6 +75,7 @@ def prepare_pair(
     curves: Sequence[int] | None = None,
     closed: bool | Sequence[bool] = False,
     fixed: int = 0,
+    end_curves: Sequence[int] | None = None,
 ) -> Pair:
     """Resample, align and merge two (points, dim) shapes whose points correspond.
 
@@ -82,37 +87,53 @@ def prepare_pair(
         curves: The point counts of the consecutive runs; by default all points are one curve.
         closed: Whether the curves are loops: one answer for all, or one a run.
         fixed: The size of the first run, if it holds single landmarks that must not be resampled.
+        end_curves: The end's `curves`, if they differ. Outlines that differ need `points`.
     """
-    given = _stack(start, end)
-    runs, loops = _runs(given.shape[1], curves, closed, fixed)
-    frame = Frame.fit(*given) if align else Frame.identity(given.shape[2])
-    if points is not None:
-        kept = [count == 1 or (index == 0 and fixed > 0) for index, count in enumerate(runs)]
-        counts = point_counts(points, runs, loops, kept)
-        pieces = np.split(given, np.cumsum(runs)[:-1], axis=1)
-        resampled = [
-            piece if keep else np.stack([resample(curve, count, loop) for curve in piece])
-            for piece, count, loop, keep in zip(pieces, counts, loops, kept, strict=True)
-        ]
-        given, runs = np.concatenate(resampled, axis=1), counts
-    firsts, index = np.unique(_repeats(given, resampled=points is not None), return_inverse=True)
-    working = frame.to_working(given[:, firsts], _ENDS)
-    return Pair(working[0], working[1], runs, loops, given, index, frame)
-
-
-def _stack(start: ArrayLike, end: ArrayLike) -> Array:
-    first, second = np.asarray(start, np.float64), np.asarray(end, np.float64)
-    for name, shape in (("start", first), ("end", second)):
-        if shape.ndim != 2 or shape.shape[1] not in (2, 3) or not len(shape):
-            raise InputError(f"The {name} must have shape (points, 2 or 3), not {shape.shape}.")
-        if absent := (np.flatnonzero(~np.isfinite(shape).all(axis=1)) + 1).tolist():
-            raise InputError(f"The {name} has no finite coordinates at point {some(absent)}.")
-    if first.shape != second.shape:
+    shapes = _checked(start, "start"), _checked(end, "end")
+    sizes, dims = zip(*(shape.shape for shape in shapes), strict=True)
+    if dims[0] != dims[1] or (sizes[0] != sizes[1] and points is None):
         raise InputError(
-            f"The start has {len(first)} points in {first.shape[1]}-D and the end {len(second)} in "
-            f"{second.shape[1]}-D. A bridge needs the same points on both."
+            f"The start has {sizes[0]} points in {dims[0]}-D and the end {sizes[1]} in "
+            f"{dims[1]}-D. A bridge needs the same points on both."
+            + " If they are outlines, set points=N to resample them."
+            * (dims[0] == dims[1])
         )
-    return np.stack([first, second])
+    runs, loops = _runs(sizes[0], curves, closed, fixed)
+    theirs = _runs(sizes[1], end_curves or (curves if len(runs) > 1 else None), False, fixed)[0]
+    kept = [count == 1 or (index == 0 and fixed > 0) for index, count in enumerate(runs)]
+    if theirs != runs and (points is None or len(theirs) != len(runs)):
+        raise InputError(
+            f"The start has curves of {list(runs)} points and the end of {list(theirs)}. "
+            "They need as many curves, and then set points=N to resample them."
+        )
+
+    def resampled(counts: Sequence[int]) -> Array:
+        return np.stack(
+            [
+                resample_runs(shape, own, counts, loops, kept)
+                for shape, own in zip(shapes, (runs, theirs), strict=True)
+            ]
+        )
+
+    even = [count if keep else _FIT_POINTS for count, keep in zip(runs, kept, strict=True)]
+    matched = np.stack(shapes) if theirs == runs else resampled(even)
+    frame = Frame.fit(*matched) if align else Frame.identity(dims[0])
+    counts = runs if points is None else point_counts(points, runs, loops, kept)
+    given = matched if points is None else resampled(counts)
+    places = np.stack([first_in_place(shape) for shape in given], axis=1)
+    _, first, inverse = np.unique(places, axis=0, return_index=True, return_inverse=True)
+    firsts, index = np.unique(first[inverse], return_inverse=True)
+    working = frame.to_working(given[:, firsts], _ENDS)
+    return Pair(working[0], working[1], counts, loops, given, index, frame)
+
+
+def _checked(points: ArrayLike, name: str) -> Array:
+    shape = np.asarray(points, np.float64)
+    if shape.ndim != 2 or shape.shape[1] not in (2, 3) or not len(shape):
+        raise InputError(f"The {name} must have shape (points, 2 or 3), not {shape.shape}.")
+    if absent := (np.flatnonzero(~np.isfinite(shape).all(axis=1)) + 1).tolist():
+        raise InputError(f"The {name} has no finite coordinates at point {some(absent)}.")
+    return shape
 
 
 def _runs(
@@ -132,24 +153,8 @@ def _runs(
     return runs, (loops[0] and not fixed, *loops[1:])
 
 
-def _repeats(shapes: Array, resampled: bool) -> NDArray[np.intp]:
-    """For each point, the first that lies in the same place, which must hold in both shapes.
-
-    Points in one place get the same noise, so no path can part them or bring them together.
-    """
-    start, end = map(_first_in_place, shapes)
-    for name, other, own, theirs in (("start", "end", start, end), ("end", "start", end, start)):
-        if parted := np.flatnonzero(theirs[own] != theirs).tolist():
-            more = f" (as do {len(parted) - 1} more pairs)" if len(parted) > 1 else ""
-            raise InputError(
-                f"Points {own[parted[0]] + 1} and {parted[0] + 1}{' after resampling' * resampled} "
-                f"coincide in the {name} but not in the {other}{more}, which makes the covariance "
-                "singular. Move one of them, or remove it from both shapes."
-            )
-    return start
-
-
-def _first_in_place(shape: Array) -> NDArray[np.intp]:
+def first_in_place(shape: Array) -> NDArray[np.intp]:
+    """For each point, the first that lies in the same place."""
     cells = np.rint((shape - shape[0]) / (_RESOLUTION * rms_radius(shape) or 1.0)).astype(np.int64)
     _, first, inverse = np.unique(cells, axis=0, return_index=True, return_inverse=True)
     return first[inverse]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pipeline.errors import InputError
-from pipeline.inputs.landmarks.collection import Array
+from pipeline.inputs.table import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +57,15 @@ class Frame:
 def rms_radius(shape: Array) -> float:
     """The root mean square distance of the points from their centre."""
     return float(np.sqrt(shape.var(axis=0).sum()))
+
+
+def misfit(start: Array, end: Array) -> float:
+    """The RMS distance between two shapes once they are aligned; 0 if one is a single place."""
+    first, second = (shape - shape.mean(axis=0) for shape in (start, end))
+    size = np.linalg.norm(first) * np.linalg.norm(second)
+    overlaps = np.linalg.svd(cross := first.T @ second, compute_uv=False)
+    overlaps[-1] *= np.sign(np.linalg.det(cross))
+    return float(np.sqrt(max(2 - 2 * overlaps.sum() / size, 0))) if size else 0.0
 
 
 def _logarithm(rotation: Array) -> tuple[Array, float]:

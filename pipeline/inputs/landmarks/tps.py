@@ -1,17 +1,15 @@
 """Rohlf's TPS format: `LM=` opens a specimen, points follow, and `KEY=value` lines describe it."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path, PureWindowsPath
+from pathlib import PureWindowsPath
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from pipeline.errors import InputError
 from pipeline.inputs.landmarks import fields
-from pipeline.inputs.landmarks.collection import Specimen
-from pipeline.inputs.landmarks.fields import FormatError, Line, Row
+from pipeline.inputs.landmarks.collection import PIXELS, Specimen
+from pipeline.inputs.landmarks.fields import Line, Row
+from pipeline.inputs.numbers import number
+from pipeline.inputs.table import commonest
+from pipeline.inputs.text import FormatError
 
 SIGNATURE = re.compile(r"^[^\S\n]*LM3?[^\S\n]*=", re.IGNORECASE | re.MULTILINE)
 _ENTRY = re.compile(r"([A-Za-z]\w*)\s*=\s*(.*)")
@@ -43,7 +41,7 @@ def parse(text: str) -> list[Specimen]:
     """The specimens of a TPS file, each with its landmarks first and its curves after them."""
     records = _records(text)
     widths = [len(row.values) for record in records for run in record.runs for row in run.rows]
-    dim = fields.commonest([width for width in widths if width in (2, 3)] or [2])
+    dim = commonest([width for width in widths if width in (2, 3)] or [2])
     if any(record.runs[0].key == "LM3" for record in records):
         dim = 3
     return [_specimen(record, dim) for record in records]
@@ -78,6 +76,7 @@ def _specimen(record: _Record, dim: int) -> Specimen:
     name = record.entry("ID").text or record.title or image.stem
     rows = [row for run in record.runs for row in run.rows]
     specimen = Specimen.from_rows(name, rows, dim, landmarks.line)
+    specimen.unit = PIXELS
     specimen.aliases = tuple(filter(None, (record.title, image.name, image.stem)))
     if curves:
         specimen.curves = tuple(run.declared for run in record.runs if run.declared)
@@ -87,27 +86,6 @@ def _specimen(record: _Record, dim: int) -> Specimen:
             specimen.flaw = f"has {len(run.rows)} points under {run.key}={run.declared}"
             specimen.line = run.line
     scale = record.entry("SCALE")
-    if (factor := fields.number(scale.text.rstrip(",;"), scale.number)) > 0:
+    if (factor := number(scale.text.rstrip(",;"), scale.number)) > 0:
         specimen.scale = factor
     return specimen
-
-
-def write_tps(path: str | Path, coords: ArrayLike, names: Sequence[str]) -> None:
-    """Write (specimens, points, dim) coordinates in full precision, with NaN as `NA`."""
-    shapes = np.asarray(coords, dtype=np.float64)
-    if shapes.ndim != 3 or shapes.shape[2] not in (2, 3) or not shapes.size:
-        raise InputError(f"TPS holds (specimens, points, 2 or 3) coordinates, not {shapes.shape}.")
-    if len(names) != len(shapes):
-        raise InputError(f"There are {len(names)} names for {len(shapes)} specimens.")
-    if np.isinf(shapes).any():
-        raise InputError("TPS cannot hold infinite coordinates.")
-    key = "LM3" if shapes.shape[2] == 3 else "LM"
-    try:
-        with Path(path).open("w", encoding="utf-8") as file:
-            for shape, name in zip(shapes, names, strict=True):
-                points = "\n".join(" ".join(map(repr, point)) for point in shape.tolist())
-                # A line break in a name would begin an entry of its own.
-                label = "".join(char if char.isprintable() else " " for char in name).strip()
-                file.write(f"{key}={len(shape)}\n{points.replace('nan', 'NA')}\nID={label}\n")
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}.") from None

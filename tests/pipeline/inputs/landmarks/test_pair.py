@@ -115,14 +115,6 @@ def test_a_point_repeated_in_both_shapes_is_merged_and_put_back():
 @pytest.mark.parametrize(
     ("start", "end", "options", "message"),
     [
-        (
-            SQUARE[[0, 1, 2, 1]],
-            SQUARE,
-            {},
-            "Points 2 and 4 coincide in the start but not in the end",
-        ),
-        (SQUARE, SQUARE[[0, 1, 0, 3]], {}, "Points 1 and 3 coincide in the end"),
-        (SQUARE[[0, 1, 2, 0]], SQUARE, {"points": 9}, "Points 1 and 9 after resampling"),
         (SQUARE, SQUARE[:3], {}, "4 points in 2-D and the end 3"),
         (SQUARE, SQUARE.T, {}, "end must have shape"),
         (SQUARE, SQUARE * [[1], [np.nan], [1], [1]], {}, "end has no finite .* point 2"),

@@ -106,7 +106,6 @@ def test_decimal_and_thousands_marks(read, text, options, x):
         ("x,y\n1,5,2,5\n3,5,4,5", "a decimal comma needs semicolons"),
         (WIDE.format("", ""), "3 points in 2-D or 2 points in 3-D"),
         ("1,1,1.5,2\n1,2,4,3", "which of the 4 columns are coordinates"),
-        ("0,1\n1.5,2.5\n4.5,3.5", "data or column numbers"),
         ("width,height\n1.5,2\n4,3", "which columns are coordinates"),
         ("id,x1,y1,x2\na,1,2,3", "'x2' has no y"),
         ("Tier,x,y\na,1,2\na,3,4\nb,5,6\nb,7,8", "'Tier' may tell specimens apart"),

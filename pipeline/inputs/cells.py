@@ -1,0 +1,153 @@
+"""Rows of cells, from delimited text, a workbook or a data frame."""
+
+import csv
+import io
+import re
+import zipfile
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pipeline.errors import InputError, suggestion
+from pipeline.inputs.dates import is_date
+from pipeline.inputs.numbers import is_absent, is_number, spell
+from pipeline.inputs.text import MAX_BYTES, FormatError, fold, quote
+
+_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_SEPARATORS = "\t;|, "  # Commas and spaces also occur inside numbers and names, so they come last.
+
+
+class Record(NamedTuple):
+    """One row of a table: trimmed cells, without the empty ones at its end."""
+
+    line: int
+    cells: list[str]
+
+    @classmethod
+    def of(cls, line: int, values: Iterable[object]) -> "Record":
+        cells = [_text(value).strip().strip("\u200b") for value in values]
+        while cells and not cells[-1]:
+            cells.pop()
+        return cls(line, cells)
+
+    def cell(self, column: int | None) -> str:
+        """A cell, which is empty if the row has no such column."""
+        return self.cells[column] if column is not None and column < len(self.cells) else ""
+
+    def values(self) -> int:
+        """How many cells hold a number or a date."""
+        return sum(map(is_value, self.cells))
+
+
+def is_value(cell: str) -> bool:
+    return is_number(cell) or is_date(cell)
+
+
+def is_workbook(data: bytes) -> bool:
+    return data.startswith((_ZIP, _OLD_EXCEL))
+
+
+def find_separator(text: str) -> str:
+    """The first of tab, `;`, `|`, comma and space that cuts values out of most rows."""
+    lines = (line.strip()[:2000] for line in text[:400_000].split("\n"))
+    sample = list(islice((line for line in lines if line and not line.startswith("# ")), 100))
+
+    def cuts(line: str, separator: str) -> bool:
+        cells = next(split_text(line, separator), Record(0, [])).cells
+        return (
+            len(cells) > 1
+            and any(map(is_value, cells))
+            and not any(_is_uncut(cell, separator) for cell in cells)
+        )
+
+    scores = {each: sum(cuts(line, each) for line in sample) for each in _SEPARATORS}
+    return next((each for each in _SEPARATORS if 2 * scores[each] > max(scores.values())), ",")
+
+
+def _is_uncut(cell: str, separator: str) -> bool:
+    """Whether a cell is several values, as `5 2` is when `1,5 2,5` is cut at its commas."""
+    if is_date(cell) or (is_number(cell) and not (separator == "," and " " in cell)):
+        return False
+    parts = re.split(r"[\s,;|]+", cell)
+    return len(parts) > 1 and all(is_value(part) or is_absent(part) for part in parts)
+
+
+def split_text(text: str, separator: str) -> Iterator[Record]:
+    """The rows of delimited text that are not blank."""
+    text = re.sub(r"(?m)^#+ .*", lambda comment: comment[0].replace('"', ""), text)
+    if separator == " ":
+        text = re.sub(r"(?<=\d) # .*", "", re.sub(r"[^\S\n]+", " ", text))
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for raw in reader:
+            if reader.line_num > line and _swallows_rows(raw, separator):
+                raise FormatError("a quotation mark is not closed.", line)
+            if (record := Record.of(line, raw)).cells:
+                yield record
+            line = reader.line_num + 1
+    except csv.Error:
+        raise FormatError("a cell is too long. Is a quotation mark not closed?", line) from None
+
+
+def _swallows_rows(cells: list[str], separator: str) -> bool:
+    """Whether a cell that runs over several lines has taken in rows of values."""
+    later = (text for cell in cells for text in cell.split("\n")[1:] if separator in text)
+    return any(Record(0, text.split(separator)).values() > (separator == " ") for text in later)
+
+
+def split_workbook(data: bytes, sheet: str | None, notes: list[str]) -> list[Record]:
+    """The rows of a sheet of an .xlsx, .xls or .ods file; by default, of the first with values."""
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        if data.startswith(_ZIP):
+            parts = zipfile.ZipFile(io.BytesIO(data)).infolist()
+            if sum(part.file_size for part in parts) > 8 * MAX_BYTES:
+                raise FormatError(f"unpacks to more than the limit of {8 * MAX_BYTES >> 20} MiB.")
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        names = [name for name in book.sheet_names if sheet is None or fold(name) == fold(sheet)]
+        if sheet is not None and not names:
+            raise FormatError(f"no sheet {quote(sheet)}. {suggestion(sheet, book.sheet_names)}")
+        for name in names:
+            rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            records = [r for n, row in enumerate(rows, 1) if (r := Record.of(n, row)).cells]
+            if sum(record.values() for record in records[:100]) > 1:
+                break
+        else:
+            return []
+    except (CalamineError, zipfile.BadZipFile):
+        raise FormatError(
+            "not a workbook that can be read. Save a spreadsheet as CSV, and unpack an archive."
+        ) from None
+    if len(names) > 1:
+        notes.append(f"The sheet {quote(name)} was read. Set sheet=NAME for another.")
+    margin = min(next(i for i, cell in enumerate(record.cells) if cell) for record in records)
+    return [Record(line, cells[margin:]) for line, cells in records]
+
+
+def split_frame(frame: Any) -> tuple[Record, list[Record]]:
+    """The header and rows of a data frame, of a mapping of columns, or of a 2-D array."""
+    if hasattr(frame, "to_frame"):
+        frame = frame.to_frame()
+    if hasattr(frame, "keys") or hasattr(frame, "columns"):
+        names = list(frame.keys() if hasattr(frame, "keys") else frame.columns)
+        columns = [frame[name] for name in names]
+    else:
+        array = np.asarray(frame)
+        names = list(array.dtype.names or range(array.shape[1] if array.ndim > 1 else 1))
+        columns = [array[n] if array.dtype.names else np.c_[array][:, n] for n in names]
+    if hasattr(frame, "reset_index") and (frame.index.name or frame.index.dtype.kind not in "iu"):
+        names, columns = [frame.index.name or "", *names], [frame.index, *columns]
+    if any(np.ndim(column) != 1 or len(column) != len(columns[0]) for column in columns):
+        raise InputError("The columns of the data must be one-dimensional, and of one length.")
+    rows = [Record.of(n, row) for n, row in enumerate(zip(*columns, strict=True), 1)]
+    return Record(0, [str(name) for name in names]), rows
+
+
+def _text(value: object) -> str:
+    if isinstance(value, str):
+        return value
+    return spell(float(value)) if isinstance(value, float | np.floating) else str(value)
