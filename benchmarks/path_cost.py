@@ -13,10 +13,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from pipeline import generate, prepare
-from pipeline.job.method import build_trained
-from pipeline.job.problem import build_problem, precision
-from pipeline.store import Store
+from pipeline.record import prepare
+from pipeline.record.store import Store
 from sdes import pilot
 from sdes.score.method import Batch
 
@@ -25,12 +23,13 @@ def operations(function, *arguments):
     return function.lower(*arguments).compile().cost_analysis()["flops"]
 
 
-def measure(job, identity, temp):
-    problem, key, n = build_problem(job), jax.random.key(0), job.data.shard_paths
-    kernel, method = generate.kernel(job, problem), build_trained(job, problem)
+def measure(resolved, temp):
+    job, identity = resolved.job, resolved.portable.identity
+    problem, key, n = resolved.problem, jax.random.key(0), job.data.shard_paths
+    kernel, method = resolved.method.kernel(), resolved.method.scorer
     plan = pilot.plan(problem, kernel, key, job.data.substeps, job.data.tilt)
     cloud, health = kernel(plan.substeps, key, plan.tilt)
-    store = Store.create(str(temp), job, identity, problem.sde.dim, plan)
+    store = Store.for_job(str(temp), identity, problem, plan)
     store.grow(1)
     empty = size(temp)
     store.write(0, cloud, health)
@@ -57,8 +56,8 @@ def size(folder):
 def main(source, *overrides):
     with tempfile.TemporaryDirectory() as temp:
         resolved, _ = prepare.check(source, [*overrides, "method=weighted"], temp)
-        with precision(resolved.job):
-            for name, value in measure(resolved.job, resolved.identity, Path(temp)).items():
+        with resolved.settings():
+            for name, value in measure(resolved, Path(temp)).items():
                 print(f"{name:<32}{value:>14,.0f}")
 
 

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pipeline.job.problem import build_problem
-from pipeline.job.read import read_job
+from pipeline.plan.read import read_job
+from pipeline.plan.resolve import resolve
 from sdes import SDE, cloud
 from sdes.problem import Problem
 
 
 def emoji(points: int, steps: int) -> Problem:
     keys = {"shapes.points": points, "steps": steps, "horizon": steps / 100}
-    return build_problem(read_job("emoji", keys))
+    return resolve(read_job("emoji", keys), check=False).problem
 
 
 def densely(problem: Problem) -> Problem:

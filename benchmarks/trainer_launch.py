@@ -10,23 +10,27 @@ also set it up, so the ratio errs in JaxTrainer's favour.
 import contextlib
 import json
 import os
-import threading
 import time
 from functools import partial
 from pathlib import Path
 
-from pipeline import cluster, prepare
+from pipeline.engine import cluster
 from pipeline.launch import node
+from pipeline.record import prepare
 
 os.environ.update(cluster.QUIET, RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", TPU_SKIP_MDS_QUERY="1")
 
 
 def ours(folder, gpu):
-    from pipeline.train.group import processes
+    from pipeline.engine.group import Group, gather
+    from pipeline.engine.host import Recipe
+    from pipeline.stages.train.trainer import Trainer
 
-    layout = cluster.Layout(0, 2, gpu, False, frozenset(cluster.nodes()))
-    with processes(folder, layout, threading.Event()):
-        return folder.history("trainer")[-2:]
+    group = Group(cluster.Layout(0, 2, gpu, False, frozenset(cluster.nodes())), None)
+    with contextlib.closing(group):
+        group.start(lambda: None)
+        gather([host.call.remote(Recipe("", Trainer, folder.path), id) for host in group.hosts])
+        return [member | {"time": time.time()} for member in group.members]
 
 
 def theirs(temp, gpu=False, as_if_gpu=False):
@@ -39,7 +43,7 @@ def theirs(temp, gpu=False, as_if_gpu=False):
     def loop():
         import jax
 
-        import pipeline.train.trainer  # noqa: F401
+        import pipeline.stages.train.trainer  # noqa: F401
 
         count = None if gpu else jax.process_count()  # It would look for real GPUs.
         found = {"time": time.time(), "processes": count, "gpu": os.getenv("CUDA_VISIBLE_DEVICES")}

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from importlib import import_module
 from typing import get_args
 
-from pipeline.job import schema
+from pipeline.plan import schema
 from sdes import models
 
 HEAD = """# Job reference

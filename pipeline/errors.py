@@ -14,6 +14,10 @@ class RunError(RuntimeError):
     """A run could not go on. The command exits 1, and what was finished is kept."""
 
 
+class Lost(RunError):
+    """A worker or a shard was lost. Going on from what is stored may mend it."""
+
+
 class Paused(Exception):
     """A run was asked to stop and has saved its place. The command exits 75."""
 

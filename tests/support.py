@@ -7,8 +7,7 @@ import time
 import jax
 import numpy as np
 
-from pipeline.folder import RunFolder
-from pipeline.train import checkpoints
+from pipeline.record.folder import RunFolder
 
 BRIDGES = [sys.executable, "-m", "pipeline"]
 
@@ -41,5 +40,5 @@ def wait_until(condition, seconds=120):
 def parameters(path):
     """The last checkpoint's parameters and their average, as one vector."""
     folder = RunFolder(path)
-    saved = checkpoints.read(folder.checkpoints, folder.saved_step())
-    return np.concatenate([a.ravel() for a in jax.tree.leaves((saved.params, saved.average))])
+    saved = folder.checkpoints().read(folder.saved_step())
+    return np.concatenate([a.ravel() for a in jax.tree.leaves((saved["params"], saved["average"]))])

@@ -13,11 +13,9 @@ from typing import Any
 import jax
 
 from benchmarks.speed.timing import Row, bridges
-from pipeline import worker
-from pipeline.folder import RunFolder
-from pipeline.generate import kernel
-from pipeline.job.problem import build_problem
-from pipeline.store import Store
+from pipeline.engine.host import Host
+from pipeline.record.folder import RunFolder
+from pipeline.record.store import Store
 
 AGAINST = "The bare kernel", "The kernel and a plain file"
 CASES = {
@@ -29,8 +27,9 @@ CASES = {
 
 def bare(path: Path, shards: int, start: Any, written: bool) -> list[float]:
     """The times at which this process ends each shard, which it can dump in a plain file."""
-    folder, job = worker.enter(path, gpu=False, threads=1)
-    plan, simulate = Store(folder.store_location(job)).plan(), kernel(job, build_problem(job))
+    Host(gpu=False, threads=1)
+    method = (folder := RunFolder(path)).plan().method
+    plan, simulate = Store(folder.store_location(method.job)).plan(), method.kernel()
     finishes = []
     for index in range(shards):
         cloud = jax.device_get(simulate(plan.substeps, jax.random.key(0), plan.tilt))[0]

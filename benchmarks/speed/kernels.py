@@ -15,10 +15,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from benchmarks.speed.timing import JITS, Row, compiled, fastest
-from pipeline.generate import kernel
-from pipeline.job.problem import build_problem
-from pipeline.job.read import read_job
-from pipeline.job.resolve import resolve
+from pipeline.plan.read import read_job
+from pipeline.plan.resolve import resolve
 from sdes import adjoint
 from sdes.problem import Problem
 
@@ -67,10 +65,10 @@ def normals(problem: Problem, n: int, key: Array) -> Array:
 def rows() -> Iterator[Row]:
     key = jax.random.key(0)
     for name, source in {"OU, d = 200": ("ou", ["sde.dim=200"]), "cell": ("cell", [])}.items():
-        job = resolve(read_job(*source)).job
-        problem, n = build_problem(job), job.data.shard_paths
+        method = resolve(read_job(*source)).method
+        problem, n = method.problem, method.data.shard_paths
         began = time.perf_counter()
-        ours = partial(kernel(job, problem).lower(1, key, None).compile(), key, None)
+        ours = partial(method.kernel().lower(1, key, None).compile(), key, None)
         compiling = time.perf_counter() - began
         rivals = [
             compiled(partial(f, problem, n), key, jit=j) for f in (solve, mapped) for j in JITS

@@ -13,8 +13,8 @@ import jax
 import numpy as np
 
 from benchmarks.speed.timing import JITS, Row, bridges, compiled, fastest
-from pipeline.folder import RunFolder
-from pipeline.learned import Learned
+from pipeline.record.folder import RunFolder
+from pipeline.stages.learned import Learned
 from sdes.bridges import pcn
 from sdes.bridges.guided import Guided
 
@@ -25,9 +25,9 @@ RIVALS = {"end": "as in the paper, linearised at the end", "mean": "linearised a
 def rows() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as scratch:
         bridges("run", "cell", "tracking.uri=none", "--out", out := Path(scratch) / "run")
-        learned = Learned(RunFolder(out))
+        learned = Learned(RunFolder(out).plan(), RunFolder(out))
     problem, key = learned.problem, jax.random.key(0)
-    sample = partial(learned.method.sample, learned.params, learned.frame)
+    sample = partial(learned.scorer.sample, learned.params, learned.frame)
     draw, compiling = compiled(sample, key, *problem.ends(BRIDGES))
     for around, words in RIVALS.items():
         guided = Guided(problem, BURN_IN, around)

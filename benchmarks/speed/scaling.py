@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks.memory import peak
 from benchmarks.speed.timing import Row
-from pipeline.folder import RunFolder
+from pipeline.record.folder import RunFolder
 
 PATHS, STEPS = 8192, 250  # The main job's.
 

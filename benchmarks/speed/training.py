@@ -7,16 +7,18 @@ from pathlib import Path
 from unittest import mock
 
 from benchmarks.speed.timing import Row, bridges, seconds
-from pipeline.train.feed import Feed
-from pipeline.train.trainer import Trainer
+from pipeline.engine.host import Host
+from pipeline.record.folder import RunFolder
+from pipeline.stages.train.feed import Feed
+from pipeline.stages.train.trainer import Trainer
 
 CASES = {"OU, d = 32": ("ou",), "OU, d = 200": ("ou", "sde.dim=200"), "cell": ("cell",)}
 ROUNDS, DISPATCHES = 5, 6
 
 
 def compare(name: str, path: Path) -> Row:
-    trainer = Trainer()
-    trainer.enter(path, gpu=False)
+    Host(gpu=False)
+    trainer = Trainer(RunFolder(path).plan(), RunFolder(path))
     trainer.begin(None)
     first = trainer.advance()
     fixed = trainer._feed.batches(first["step"])

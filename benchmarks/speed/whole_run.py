@@ -17,7 +17,7 @@ from flax import nnx
 from jax import Array
 
 from benchmarks.speed.timing import Row, bridges, compiled, seconds
-from pipeline.folder import RunFolder
+from pipeline.record.folder import RunFolder
 from sdes.score.paper import PaperNetwork
 
 STEPS, BATCH, LOAD, TIMES = 1000, 100, 1000, 100

@@ -7,7 +7,7 @@ import sys
 
 import typer
 
-from pipeline.cli import cluster, results, runs
+from pipeline.cli import check, cluster, results, runs
 from pipeline.console import errors, redact
 from pipeline.errors import PAUSED, InputError, Paused, RunError
 
@@ -18,6 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.add_typer(runs.app)
+app.add_typer(check.app)
 app.add_typer(cluster.app)
 app.add_typer(results.app)
 

@@ -32,9 +32,10 @@ def submit(
     dry_run: DryRun = False,
 ) -> None:
     """Send a job or a sweep to Slurm, or to a Ray cluster."""
-    from pipeline import cluster, launch
-    from pipeline.job.read import parse_overrides
+    from pipeline import launch
+    from pipeline.engine import cluster
     from pipeline.launch import profile, queues
+    from pipeline.plan.read import parse_overrides
 
     queues.check_options(slurm, generate_on, ray, remote_out)
     of_profile = [each for each in overrides or [] if slurm and each.startswith("slurm.")]
@@ -52,9 +53,9 @@ def submit(
 @app.command()
 def status(folder: Folder = Path("runs")) -> None:
     """Show how far runs have come, their place in the queue, and their last error."""
-    from pipeline.folder import RunFolder, find_runs, sweep_of
     from pipeline.launch import queues
-    from pipeline.status import describe
+    from pipeline.record.folder import RunFolder, find_runs, sweep_of
+    from pipeline.report.status import describe
 
     def show(lines: dict[str, str]) -> None:
         for name, value in lines.items():
@@ -107,15 +108,17 @@ def _prepared(
     job: str, overrides: list[str], out: Path | None, for_slurm: bool, stored_here: bool
 ) -> Path:
     """The folder of the run or sweep. One that is queued, or unfit for Slurm, is left alone."""
-    from pipeline import launch, prepare, sweep
+    from pipeline import launch
     from pipeline.launch import script
+    from pipeline.record import prepare
+    from pipeline.studies import grid
 
-    grid = sweep.is_sweep(job) or any(len(v) > 1 for v in sweep.axes_of(overrides).values())
-    plan = sweep.plan(job, overrides, out) if grid else None
+    many = grid.is_sweep(job) or any(len(v) > 1 for v in grid.axes_of(overrides).values())
+    plan = grid.of(job, overrides, out) if many else None
     path = (plan.out if plan else out or prepare.default_folder(job, overrides)).expanduser()
     if for_slurm:
         script.check_path(path.absolute())
     launch.check_idle(path)
     if plan:
-        return sweep.prepare_plan(plan, stored_here)
+        return grid.prepare_grid(plan, stored_here)
     return prepare.prepare(job, overrides, path, stored_here).path

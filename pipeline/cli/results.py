@@ -31,15 +31,15 @@ def sample(
     ] = None,
 ) -> None:
     """Draw bridges from a trained run."""
-    from pipeline.folder import RunFolder
+    from pipeline.record.folder import RunFolder
 
     run = RunFolder(folder)
     shapes = run.job().shapes is not None
     origin, target = _numbers(start, "--start"), _numbers(end, "--end")
     import jax
 
-    from pipeline import export
-    from pipeline.bridge import load
+    from pipeline.report import export
+    from pipeline.run import load
 
     taken = len(list(run.path.glob("samples/[!.]*")))
     names = (run.path / "samples" / f"{number}.zarr" for number in range(1, taken + 2))
@@ -72,9 +72,10 @@ def compare(
     format: Annotated[Literal["markdown", "csv", "latex"], Option()] = "markdown",
 ) -> None:
     """Print and log a table over runs: the mean and SD over seeds, the cost beside the error."""
-    from pipeline import sweep, table
-    from pipeline.folder import SWEEP_FILE, find_runs
-    from pipeline.track import ui
+    from pipeline.record.folder import SWEEP_FILE, find_runs
+    from pipeline.report import table
+    from pipeline.report.track import ui
+    from pipeline.studies import sweep
 
     if len(folders) == 1 and (folders[0] / SWEEP_FILE).exists():
         console.print(table.render(sweep.tabulate(folders[0].absolute()), format), end="")
@@ -93,7 +94,7 @@ def sync(
     uri: Annotated[str | None, Option(help="By default MLFLOW_TRACKING_URI, or local.")] = None,
 ) -> None:
     """Copy run folders into MLflow. Doing so twice adds nothing."""
-    from pipeline.track import ui
+    from pipeline.report.track import ui
 
     mirror, ids = ui.sync(folder, uri or ui.default_uri(folder))
     console.print(f"{len(ids)} runs are up to date in {redact(mirror.uri)}")
@@ -102,7 +103,7 @@ def sync(
 @app.command()
 def ui(folder: Folder = Path("runs"), port: int = 5000) -> None:
     """Open MLflow on the runs in a folder."""
-    from pipeline.track import ui
+    from pipeline.report.track import ui
 
     ui.serve(folder, port)
 

@@ -19,10 +19,10 @@ from pipeline.cli.options import (
     Slurm,
 )
 from pipeline.console import console, warn
+from pipeline.engine import pause
 
 if TYPE_CHECKING:
-    from pipeline.folder import RunFolder
-    from pipeline.stages import Stage
+    from pipeline.record.folder import RunFolder
 
 app = Typer()
 
@@ -38,8 +38,7 @@ def run(
     ] = 1,
 ) -> None:
     """Generate, train, evaluate and track a job. Run it again to go on where it stopped."""
-    stages: list[Stage] = ["generate", "train", "evaluate"]
-    _report(_carry_out(job, overrides, out, ray_address, *stages, share=share))
+    _report(_carry_out("run", job, overrides, out, ray_address, share))
 
 
 @app.command()
@@ -47,7 +46,7 @@ def generate(
     job: JobName, overrides: Overrides = None, out: Out = None, ray_address: RayAddress = None
 ) -> None:
     """Make a job's shards of adjoint paths."""
-    folder = _carry_out(job, overrides, out, ray_address, "generate")
+    folder = _carry_out("generate", job, overrides, out, ray_address)
     console.print(f"Store: {folder.store_location(folder.job())}")
 
 
@@ -56,14 +55,14 @@ def train(
     job: JobName, overrides: Overrides = None, out: Out = None, ray_address: RayAddress = None
 ) -> None:
     """Train a job's network, making any shards that are missing."""
-    folder = _carry_out(job, overrides, out, ray_address, "generate", "train")
-    console.print(f"Checkpoints: {folder.checkpoints}")
+    folder = _carry_out("train", job, overrides, out, ray_address)
+    console.print(f"Checkpoints: {folder.checkpoints().path}")
 
 
 @app.command()
 def evaluate(job: JobName, overrides: Overrides = None, out: Out = None) -> None:
     """Measure and plot a trained run."""
-    _report(_carry_out(job, overrides, out, None, "evaluate"))
+    _report(_carry_out("evaluate", job, overrides, out))
 
 
 @app.command()
@@ -74,11 +73,12 @@ def sweep(
     ray_address: RayAddress = None,
 ) -> None:
     """Run a grid of jobs, and make their error table with the mean and SD over seeds."""
-    from pipeline import sweep, table
+    from pipeline.report import table
+    from pipeline.studies import grid, sweep
 
     pause_on_signal()
     _leave_gpus_to(ray_address)
-    path = sweep.prepare_grid(job, overrides or [], out)
+    path = grid.prepare_job(job, overrides or [], out)
     console.print(table.render(sweep.run(path, ray_address)))
     console.print(f"Table:  {path / 'table.csv'}\nMLflow: bridges ui {shlex.quote(str(path))}")
     sweep.check_finished(path)
@@ -105,16 +105,18 @@ def reproduce(
     dry_run: DryRun = False,
 ) -> None:
     """Make the paper's tables and figures, here or on a cluster. Run it again to go on."""
-    from pipeline import launch, reproduce, sweep, table
+    from pipeline import launch
+    from pipeline.report import table
+    from pipeline.studies import grid, paper, sweep
 
     root = out or Path("runs/reproduce-full" if full else "runs/reproduce")
-    plans = reproduce.plans(name, full, root)
+    plans = paper.plans(name, full, root)
     if slurm or ray or remote_out or dry_run:
         launch.submit_plans(plans, slurm, ray, remote_out, dry_run)
         return
     pause_on_signal()
     _leave_gpus_to(ray_address)
-    for path in [sweep.prepare_plan(plan) for plan in plans]:
+    for path in [grid.prepare_grid(plan) for plan in plans]:
         console.print(f"\n{path.name}\n", style="bold")
         console.print(table.render(sweep.run(path, ray_address)))
     console.print(f"Tables and plots: {root}/*/\nMLflow: bridges ui {shlex.quote(str(root))}")
@@ -125,7 +127,7 @@ def reproduce(
 @app.command()
 def jobs() -> None:
     """List the bundled jobs."""
-    from pipeline.job.read import bundled_jobs
+    from pipeline.plan.read import bundled_jobs
 
     for name, file in bundled_jobs().items():
         console.print(f"{name:<14}{file.read_text().splitlines()[0].removeprefix('# ')}")
@@ -133,9 +135,7 @@ def jobs() -> None:
 
 def pause_on_signal() -> None:
     """SIGUSR1, which Slurm sends before a wall-time limit, makes a run save its place and stop."""
-    from pipeline import stages
-
-    signal.signal(signal.SIGUSR1, lambda *_: stages.pause.set())
+    signal.signal(signal.SIGUSR1, lambda *_: pause.set())
 
 
 def _leave_gpus_to(address: str | None) -> None:
@@ -145,22 +145,24 @@ def _leave_gpus_to(address: str | None) -> None:
 
 
 def _carry_out(
+    command: str,
     job: str,
     overrides: list[str] | None,
     out: Out,
-    address: str | None,
-    *which: "Stage",
+    address: str | None = None,
     share: int = 1,
 ) -> "RunFolder":
-    from pipeline import stages
+    from pipeline.engine.remote import Ray
+    from pipeline.run import run_on
 
     pause_on_signal()
     _leave_gpus_to(address)
-    return stages.run_stages(job, overrides or [], out, address, which, share)
+    with Ray(address, share) as engine:
+        return run_on(engine, job, overrides or [], out, command)
 
 
 def _report(folder: "RunFolder") -> None:
-    from pipeline import table, track
+    from pipeline.report import table, track
 
     metrics = folder.metrics()
     console.print(f"\n{table.render(table.of_run(metrics))}")

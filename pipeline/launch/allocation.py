@@ -15,11 +15,11 @@ from pathlib import Path
 
 import psutil
 
-from pipeline import sweep
 from pipeline.console import console, errors
 from pipeline.errors import PAUSED, InputError, RunError
-from pipeline.folder import RunFolder
 from pipeline.launch import node, queues, slurm
+from pipeline.record.folder import RunFolder
+from pipeline.studies import grid
 
 START_SECONDS = 600  # Imports from a shared file system can take minutes.
 _PYTHON = [sys.executable, "-P", "-m"]
@@ -139,7 +139,7 @@ def main() -> int:
     parser.add_argument("--interface")
     given = parser.parse_args()
     task = os.environ.get("SLURM_ARRAY_TASK_ID")
-    run = sweep.children(given.folder)[int(task)] if task else RunFolder(given.folder)
+    run = grid.children(given.folder)[int(task)] if task else RunFolder(given.folder)
     try:
         return carry_out(given.stage, run, given.grace, given.requeues, given.interface)
     except (InputError, RunError, OSError) as error:

@@ -12,10 +12,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pipeline import cluster, files, prepare
+from pipeline import files
+from pipeline.engine import cluster
 from pipeline.errors import RunError
 from pipeline.launch import slurm
 from pipeline.launch.profile import Profile
+from pipeline.record import prepare
 
 QUEUE_SECONDS = 120
 Report = dict[str, Any]
@@ -71,7 +73,7 @@ def _folder(folder: Path) -> str:
 
 
 def _tracking() -> str:
-    from pipeline.track.client import connect
+    from pipeline.report.track.client import connect
 
     uri = os.environ.get("MLFLOW_TRACKING_URI", "")
     if not uri or uri == "none" or uri.startswith("sqlite"):

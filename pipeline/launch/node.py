@@ -16,7 +16,7 @@ from pathlib import Path
 
 import psutil
 
-from pipeline import cluster
+from pipeline.engine import cluster
 
 TOKEN = "BRIDGES_RAY_TOKEN"
 

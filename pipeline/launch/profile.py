@@ -11,9 +11,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from pipeline.errors import InputError, suggestion
 from pipeline.files import bundled
 from pipeline.inputs.text import read_text
-from pipeline.job import syntax
-from pipeline.job.read import validated
-from pipeline.job.schema import Count, Section
+from pipeline.plan import syntax
+from pipeline.plan.read import validated
+from pipeline.plan.schema import Count, Section
 
 _TIME = r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?"
 

@@ -8,12 +8,14 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from pipeline import cluster, files, sweep
+from pipeline import files
 from pipeline.console import console, errors
+from pipeline.engine import cluster
 from pipeline.errors import InputError, RunError
-from pipeline.folder import RunFolder, sweep_of
 from pipeline.launch import ray_jobs, script, slurm
 from pipeline.launch.profile import Profile, read_profile
+from pipeline.record.folder import RunFolder, sweep_of
+from pipeline.studies import grid
 
 FILE = "submission.json"
 
@@ -45,7 +47,7 @@ def submit(
 
 
 def submit_plans(
-    plans: Sequence[sweep.Plan],
+    plans: Sequence[grid.Grid],
     slurm: str | None,
     ray: str | None,
     remote_out: str | None,
@@ -59,7 +61,7 @@ def submit_plans(
             script.check_path(plan.out)
         check_idle(plan.out)
     with cluster.environment({"JAX_PLATFORMS": "cpu"}):  # The jobs inherit this environment.
-        paths = [sweep.prepare_plan(plan, stored_here=not remote_out) for plan in plans]
+        paths = [grid.prepare_grid(plan, stored_here=not remote_out) for plan in plans]
     if ray:  # One job, since each sweep takes the whole cluster.
         _to_ray(paths[0].parent, paths, ray, remote_out, dry_run)
     elif profile:
@@ -139,13 +141,14 @@ def note(path: Path, id: str) -> None:
 
 
 def _to_slurm(path: Path, main: Profile, first: Profile | None, dry_run: bool) -> None:
-    runs = sweep.runs_of(path)
+    runs = grid.runs_of(path)
     todo = [i for i, run in enumerate(runs) if run.record()["state"] != "finished"]
-    for job in (runs[index].job() for index in todo):
-        cluster.divide(job, [{"CPU": main.cpus, "GPU": main.gpus}] * main.nodes)
-        if first and not job.trains:
+    nodes = {str(node): {"CPU": main.cpus, "GPU": main.gpus} for node in range(main.nodes)}
+    for run in (runs[index] for index in todo):
+        cluster.divide((job := run.job()).resources, nodes)
+        if first and not run.trains():
             raise InputError(f"--generate-on: the method {job.method} stores no paths.")
-    scripts = script.chain(path, todo if sweep.is_sweep(path) else None, main, first)
+    scripts = script.chain(path, todo if grid.is_sweep(path) else None, main, first)
     for each in scripts:
         files.write(each.file, each.text)
     if dry_run:

@@ -9,10 +9,11 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from pipeline import cluster, sweep
 from pipeline.console import redact
+from pipeline.engine import cluster
 from pipeline.errors import InputError, RunError
-from pipeline.folder import SWEEP_FILE
+from pipeline.record.folder import SWEEP_FILE
+from pipeline.studies import grid
 
 _SHIPPED = ("run.json", "job.yaml", "inputs")
 
@@ -28,7 +29,7 @@ def entrypoint(root: Path, paths: Sequence[Path], remote: str | None) -> str:
     """The command that carries out the shipped copies of `paths`, at or below `root`, in turn."""
 
     def command(path: Path) -> list[str]:
-        verb, inner = "sweep" if sweep.is_sweep(path) else "run", path.relative_to(root)
+        verb, inner = "sweep" if grid.is_sweep(path) else "run", path.relative_to(root)
         out = Path(remote or root) / inner
         return ["bridges", verb, f"./{inner}", f"--out={out}", "--ray-address=auto"]
 
@@ -39,13 +40,13 @@ def submit(url: str, root: Path, paths: Sequence[Path], remote: str | None) -> s
     """Ships the jobs with their model and data files, and gives the id of the Ray job."""
     from ray.util.state import list_nodes
 
-    runs = [run for path in paths for run in sweep.runs_of(path)]
+    runs = [run for path in paths for run in grid.runs_of(path)]
     sources = [path / SWEEP_FILE for path in paths]
     sources += [run.path / name for run in runs for name in _SHIPPED]
     with _client(url, InputError) as client, tempfile.TemporaryDirectory() as parcel:
         nodes = list_nodes(url, filters=[("state", "=", "ALIVE")], limit=10_000)
         for run in runs:
-            cluster.divide(run.job(), [node.resources_total for node in nodes])
+            cluster.divide(run.job().resources, {n.node_id: n.resources_total for n in nodes})
         for source in sources:
             target = parcel / source.relative_to(root)
             target.parent.mkdir(parents=True, exist_ok=True)

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from pipeline import prepare
 from pipeline.console import redact
 from pipeline.errors import InputError
 from pipeline.files import bundled
 from pipeline.launch.profile import Profile
+from pipeline.record import prepare
 
 _OF_GPUS = "--gres", "--gpu", "-G", "--cpus-per-gpu", "--mem-per-gpu"
 _OF_PARTITION = "--constraint", "-C"

@@ -11,14 +11,24 @@ from sdes.bridges import pcn
 from sdes.bridges.sample import Draw, sample
 from sdes.calculus import over_axes
 from sdes.problem import Problem
-from sdes.score.method import Frame, Params, Untrained
+from sdes.score.frame import Frame
+from sdes.score.method import Params, Untrained
 from sdes.triangular import cholesky, solve_twice
 
 RHOS = (0.0, 0.5, 0.7, 0.85, 0.95, 0.99)
 TRIAL_PATHS, TRIAL_CHAINS, ITERATIONS = 512, 64, 8
 
 
-class Guided(Untrained):
+class Linear(Frame):
+    """From x at each grid time, a linear SDE ends with the law N(flow x + shift, spread)."""
+
+    flow: Array
+    shift: Array
+    spread: Array
+    rho: Array | None = None  # How much of its noise a pCN move keeps, once that is chosen.
+
+
+class Guided(Untrained[Linear]):
     """The guide is the score of a linear SDE: the model, linearised around a path.
 
     That path stays at the `end`, is the straight `line` to it, or is the `mean` of the proposals,
@@ -33,12 +43,14 @@ class Guided(Untrained):
         super().__init__(problem)
         self.burn_in, self._around, self._rho = burn_in, around, rho
 
-    def score(self, params: Params, frame: Frame, t: Array, x: Array, y: Array) -> Array:
-        flow, shift, spread = (self.problem.at(frame[k], t) for k in ("flow", "shift", "spread"))
+    def score(self, params: Params, frame: Linear, t: Array, x: Array, y: Array) -> Array:
+        flow, shift, spread = (
+            self.problem.at(table, t) for table in (frame.flow, frame.shift, frame.spread)
+        )
         return (y - shift - flow @ x) @ solve_twice(cholesky(spread), flow)
 
     def sample(
-        self, params: Params, frame: Frame, key: Array, starts: Array, ends: Array, times: Array
+        self, params: Params, frame: Linear, key: Array, starts: Array, ends: Array, times: Array
     ) -> Draw:
         """One chain for each bridge, so that they are independent."""
         normals = self.chains(frame, key, starts, ends, times, self.burn_in)[0]
@@ -47,7 +59,7 @@ class Guided(Untrained):
 
     def propose(
         self,
-        frame: Frame,
+        frame: Linear,
         key: Array,
         starts: Array,
         ends: Array,
@@ -58,18 +70,19 @@ class Guided(Untrained):
         return sample(self.problem, score, key, starts, ends, times, normals)
 
     def chains(
-        self, frame: Frame, key: Array, starts: Array, ends: Array, times: Array, iterations: int
+        self, frame: Linear, key: Array, starts: Array, ends: Array, times: Array, iterations: int
     ) -> tuple[Array, pcn.Trace]:
         first_key, chain_key = jax.random.split(key)
         normals = jax.random.normal(first_key, (len(times) - 2, *starts.shape))
         propose = partial(self.propose, frame, key, starts, ends, times)
-        return pcn.run(propose, chain_key, normals, frame["rho"], iterations)
+        assert frame.rho is not None
+        return pcn.run(propose, chain_key, normals, frame.rho, iterations)
 
-    def tune(self, key: Array) -> Frame:
+    def tune(self, key: Array) -> Linear:
         problem, linearise = self.problem, jax.jit(self._linearised)
         propose = jax.jit(lambda frame: self.propose(frame, key, *problem.ends(TRIAL_PATHS)))
 
-        def merit(frame: Frame) -> float:  # log p, less about the distance from the true bridge
+        def merit(frame: Linear) -> float:  # log p, less about the distance from the true bridge
             return float(np.median(propose(frame).log_weights))
 
         path = np.linspace(problem.start, problem.point, problem.steps + 1)
@@ -81,34 +94,33 @@ class Guided(Untrained):
         tried = frames[self._around] if self._around else frames["end"] + frames["mean"]
         frame = max(tried, key=merit)
         rho = self._best_rho(frame, key) if self._rho is None else self._rho
-        return frame | {"rho": jnp.asarray(float(rho))}
+        return frame.replace(rho=jnp.asarray(float(rho)))
 
-    def _best_rho(self, frame: Frame, key: Array) -> float:
+    def _best_rho(self, frame: Linear, key: Array) -> float:
         """Trials flatter ρ = 0, which sticks rarely but for long. So it must mix at once."""
         rhos = np.repeat(RHOS, TRIAL_CHAINS)
         chains = jax.jit(partial(self.chains, iterations=2 * self.burn_in))
-        watched = chains(frame | {"rho": rhos}, key, *self.problem.ends(len(rhos)))[1].watched
+        watched = chains(frame.replace(rho=rhos), key, *self.problem.ends(len(rhos)))[1].watched
         parts = np.split(np.asarray(watched)[self.burn_in :], len(RHOS), axis=1)
         independent, *others = (pcn.effective_share(part) for part in parts)
         return 0.0 if independent > 0.5 else RHOS[1 + np.argmax(others)]
 
-    def _linearised(self, path: Array) -> Frame:
-        """From x at time t, the linear SDE ends with the law N(flow x + shift, spread)."""
+    def _linearised(self, path: Array) -> Linear:
         sde, dt, one = self.problem.sde, self.problem.dt, jnp.eye(self.problem.sde.dim)
 
-        def step(later: Frame, at: tuple[Array, Array]) -> tuple[Frame, Frame]:
+        def step(later: Linear, at: tuple[Array, Array]) -> tuple[Linear, Linear]:
             t, x = at
             slope = jax.jacfwd(sde.ito_drift, 1)(t, x)
             half = one + slope * dt / 2 + slope @ slope * dt**2 / 8
-            middle, covariance = later["flow"] @ half, over_axes(sde.noise(t, x).covariance, x)
-            row = {
-                "flow": middle @ half,
-                "shift": later["shift"] + middle @ (sde.ito_drift(t, x) - slope @ x) * dt,
-                "spread": later["spread"] + middle @ covariance @ middle.T * dt,
-            }
+            middle, covariance = later.flow @ half, over_axes(sde.noise(t, x).covariance, x)
+            row = Linear(
+                flow=middle @ half,
+                shift=later.shift + middle @ (sde.ito_drift(t, x) - slope @ x) * dt,
+                spread=later.spread + middle @ covariance @ middle.T * dt,
+            )
             return row, row
 
-        last = {"flow": one, "shift": 0 * one[0], "spread": 0 * one}
+        last = Linear(flow=one, shift=0 * one[0], spread=0 * one)
         middles = self.problem.times[:-1] + dt / 2, (path[:-1] + path[1:]) / 2
         rows = jax.lax.scan(step, last, middles, reverse=True)[1]
         return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), rows, last)

@@ -16,7 +16,8 @@ from sdes import adjoint
 from sdes.bridges.sample import Draw, Score, plain_guide, sample
 from sdes.ends import End, Point
 from sdes.problem import Problem
-from sdes.score.method import Batch, Clouds, Frame, Params, Trained
+from sdes.score.frame import Trusted
+from sdes.score.method import Batch, Clouds, Params, Trained
 from sdes.score.mlp import MLP
 from sdes.sde import SDE
 
@@ -33,10 +34,11 @@ def reverse(problem: Problem) -> Problem:
     return Problem(backward, horizon, problem.steps, problem.point, End(Point(problem.start)))
 
 
-class Backward(Trained):
+class Backward(Trained[Trusted]):
     """DB (bw): ∇log p(0, start; t, x), by regression on the steps of forward paths."""
 
     averages, backward, any_start = True, True, False
+    frame_type = Trusted
     networks: tuple[str, ...] = ("backward",)
 
     def __init__(self, problem: Problem, width: int, depth: int, guide: bool = True) -> None:
@@ -44,11 +46,11 @@ class Backward(Trained):
         super().__init__(problem, lambda rngs: nnx.Dict({n: network(rngs) for n in self.networks}))
         self.reversed, self._guided = reverse(problem), guide
 
-    def score(self, params: Params, frame: Frame, t: Array, x: Array, y: Array) -> Array:
+    def score(self, params: Params, frame: Trusted, t: Array, x: Array, y: Array) -> Array:
         return self._toward_start(params, frame)(self.problem.horizon - t, x, self.problem.start)
 
     def sample(
-        self, params: Params, frame: Frame, key: Array, starts: Array, ends: Array, times: Array
+        self, params: Params, frame: Trusted, key: Array, starts: Array, ends: Array, times: Array
     ) -> Draw:
         """Reversed bridges, read forward and weighed against the SDE's own Euler chain."""
         turned = self.problem.horizon - times[::-1]
@@ -60,16 +62,16 @@ class Backward(Trained):
             times, paths, jnp.where(jnp.isfinite(ratio), draw.log_weights + ratio, -jnp.inf)
         )
 
-    def finish(self, params: Params, frame: Frame, held_out: Clouds) -> Frame:
-        return {"trust": jnp.ones(())}
+    def finish(self, params: Params, frame: Trusted, held_out: Clouds) -> Trusted:
+        return Trusted(trust=jnp.ones(()))
 
-    def baselines(self, frame: Frame) -> dict[str, Frame]:
-        return {"start": {"trust": jnp.zeros(())}}
+    def baselines(self, frame: Trusted) -> dict[str, Trusted]:
+        return {"start": Trusted(trust=jnp.zeros(()))}
 
     def optimiser(self, rate: float, steps: int) -> optax.GradientTransformation:
         return _adam(rate, 0, steps)
 
-    def loss(self, params: Params, frame: Frame, batch: Batch, key: Array) -> Array:
+    def loss(self, params: Params, frame: Trusted, batch: Batch, key: Array) -> Array:
         problem, score = self.problem, self._toward_start(params, frame)
 
         def error(t: Array, x: Array, later: Array) -> Array:
@@ -80,10 +82,10 @@ class Backward(Trained):
         errors = jax.vmap(error)(batch.t, batch.x, batch.later)
         return jnp.sum(batch.weight * errors) * problem.horizon
 
-    def _toward_start(self, params: Params, frame: Frame) -> Score:
+    def _toward_start(self, params: Params, frame: Trusted) -> Score:
         return self._score(self.reversed, self.network(params)["backward"], frame)
 
-    def _score(self, problem: Problem, network: MLP, frame: Frame) -> Score:
+    def _score(self, problem: Problem, network: MLP, frame: Trusted) -> Score:
         """The network sees x in units of the bridge's extent, and answers in those of its noise."""
         spread = jnp.sqrt(problem.sde.noise(*problem.origin).variances() * problem.horizon)
         middle, gap = (problem.start + problem.point) / 2, (problem.start - problem.point) / 2
@@ -91,7 +93,8 @@ class Backward(Trained):
         def score(t: Array, x: Array, y: Array) -> Array:
             remaining = jnp.maximum(1 - t / problem.horizon, 0)
             output = network(remaining, (x - middle) / jnp.hypot(spread, gap)) / spread
-            return frame.get("trust", 1) * output + self._guided * plain_guide(problem)(t, x, y)
+            trust = 1 if frame.trust is None else frame.trust
+            return trust * output + self._guided * plain_guide(problem)(t, x, y)
 
         return score
 
@@ -114,18 +117,18 @@ class Forward(Backward):
         super().__init__(problem, width, depth, guide)
         self._paths, self._turn = paths, turn
 
-    def score(self, params: Params, frame: Frame, t: Array, x: Array, y: Any) -> Array:
+    def score(self, params: Params, frame: Trusted, t: Array, x: Array, y: Any) -> Array:
         return self._score(self.problem, self.network(params)["forward"], frame)(t, x, y)
 
     def optimiser(self, rate: float, steps: int) -> optax.GradientTransformation:
         phases = {"backward": _adam(rate, 0, self._turn), "forward": _adam(rate, self._turn, steps)}
         return optax.partition(phases, {name: name for name in phases})
 
-    def loss(self, params: Params, frame: Frame, batch: Batch, key: Array) -> Array:
+    def loss(self, params: Params, frame: Trusted, batch: Batch, key: Array) -> Array:
         phases = super().loss, self._second_loss
         return jax.lax.cond(batch.step < self._turn, *phases, params, frame, batch, key)
 
-    def _second_loss(self, params: Params, frame: Frame, batch: Batch, key: Array) -> Array:
+    def _second_loss(self, params: Params, frame: Trusted, batch: Batch, key: Array) -> Array:
         turned, times, dt = self.reversed, self.reversed.times, self.reversed.dt
         first = self._toward_start(jax.lax.stop_gradient(params), frame)
         normals = jax.random.normal(key, (turned.steps - 1, self._paths, turned.sde.dim))

@@ -11,14 +11,19 @@ from sdes.bridges.sample import Draw
 from sdes.ends import Vector
 from sdes.euler import euler
 from sdes.problem import Problem
-from sdes.score.method import Frame, Params, Untrained
+from sdes.score.frame import Frame
+from sdes.score.method import Params, Untrained
 
 VALUES_AT_ONCE = 2**20
 TRIAL_HITS = 128
 PATIENCE = 2  # Sampling gives up at this many times the paths that it was expected to take.
 
 
-class Window(Untrained):
+class Widths(Frame):
+    half: Array  # Half of the window's width along each coordinate.
+
+
+class Window(Untrained[Widths]):
     """Unless its half-widths are given, the window is one that keeps `kept` of `tries` paths."""
 
     any_start = False
@@ -29,16 +34,16 @@ class Window(Untrained):
         self._share, self._half = min(kept / tries, 1), half
         self._at_once = max(VALUES_AT_ONCE // (problem.steps * problem.sde.dim), 16)
 
-    def score(self, params: Params, frame: Frame, t: Array, x: Array, y: Array) -> Array:
+    def score(self, params: Params, frame: Widths, t: Array, x: Array, y: Array) -> Array:
         """Nothing steers the paths."""
         return jnp.zeros_like(x)
 
     def sample(
-        self, params: Params, frame: Frame, key: Array, starts: Array, ends: Array, times: Array
+        self, params: Params, frame: Widths, key: Array, starts: Array, ends: Array, times: Array
     ) -> Draw:
         return self.search(frame, key, len(starts), times)[0]
 
-    def search(self, frame: Frame, key: Array, n: int, times: Array) -> tuple[Draw, Array]:
+    def search(self, frame: Widths, key: Array, n: int, times: Array) -> tuple[Draw, Array]:
         """The first n paths to end in the window, and the share of those tried that did.
 
         Those that were not found in time have no weight.
@@ -48,28 +53,30 @@ class Window(Untrained):
         def more(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             rounds, found, kept = state
             paths, gaps = self._forward(jax.random.fold_in(key, rounds), times)
-            hit = jnp.all(gaps <= frame["half"][None], axis=1)
+            hit = jnp.all(gaps <= frame.half[None], axis=1)
             places = jnp.where(hit, found + jnp.cumsum(hit) - 1, n)
             return rounds + 1, found + jnp.sum(hit), kept.at[places].set(paths, mode="drop")
 
         empty = (
             jnp.zeros((), int),
             jnp.zeros((), int),
-            jnp.zeros((n, len(times), len(frame["half"]))),
+            jnp.zeros((n, len(times), len(frame.half))),
         )
         rounds, found, kept = jax.lax.while_loop(lambda s: (s[0] < most) & (s[1] < n), more, empty)
         log_weights = jnp.where(jnp.arange(n) < found, 0, -jnp.inf)
         return Draw(times, kept, log_weights), found / rounds / self._at_once
 
-    def tune(self, key: Array) -> Frame:
+    def tune(self, key: Array) -> Widths:
         if self._half is not None:
-            return {"half": jnp.asarray(self._half)}
+            return Widths(half=jnp.asarray(self._half))
         keys = jax.random.split(key, math.ceil(TRIAL_HITS / self._share / self._at_once))
         trial = jax.jit(lambda key: self._forward(key, self.problem.times)[1])
         first = np.asarray(trial(key))
         scale = np.median(first, axis=0) + np.finfo(first.dtype).tiny
         distances = [np.max(np.asarray(trial(key)) / scale, axis=1) for key in keys]
-        return {"half": jnp.asarray(scale * np.quantile(distances, self._share, method="higher"))}
+        return Widths(
+            half=jnp.asarray(scale * np.quantile(distances, self._share, method="higher"))
+        )
 
     def _forward(self, key: Array, times: Array) -> tuple[Array, Array]:
         """Paths, and how far each coordinate ends from the end: ∞ if the path left the domain."""

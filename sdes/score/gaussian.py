@@ -12,9 +12,21 @@ from sdes.cloud import Cloud
 from sdes.compiling import light_jit
 from sdes.ends import Point, Vector
 from sdes.problem import Problem
-from sdes.score.method import Frame
+from sdes.score.frame import Frame
 
 MAX_CORRELATED = 256  # Past this dimension, the fit is diagonal: a table of L d² is too large.
+
+
+class Fit(Frame):
+    """The cloud's moments, with a row for each grid time."""
+
+    mean: Array
+    variance: Array
+    decorrelate: Array | None = None
+    # Where the end y varies, the mean is `mean` + `slope` (y − `end_mean`).
+    slope: Array | None = None
+    end_mean: Array | None = None
+    end_variance: Array | None = None
 
 
 class Gaussian(NamedTuple):
@@ -36,33 +48,34 @@ class Gaussian(NamedTuple):
         return self.pull_back(self.whiten(self.mean - x))
 
 
-def at(problem: Problem, frame: Frame, t: Array, y: Array) -> Gaussian:
+def at(problem: Problem, frame: Fit, t: Array, y: Array) -> Gaussian:
     """The fit at any time up to the horizon, for the end point y."""
-    mean = problem.at(frame["mean"], t)
-    if "slope" in frame:
-        mean += problem.at(frame["slope"], t) @ (y - frame["end_mean"])
-    decorrelate = problem.at(frame["decorrelate"], t) if "decorrelate" in frame else None
-    return Gaussian(mean, jnp.sqrt(problem.at(frame["variance"], t)), decorrelate)
+    mean = problem.at(frame.mean, t)
+    if frame.slope is not None and frame.end_mean is not None:
+        mean += problem.at(frame.slope, t) @ (y - frame.end_mean)
+    decorrelate = None if frame.decorrelate is None else problem.at(frame.decorrelate, t)
+    return Gaussian(mean, jnp.sqrt(problem.at(frame.variance, t)), decorrelate)
 
 
-def expected_end(problem: Problem, frame: Frame, t: Array, x: Array, atoms: Array) -> Array:
+def expected_end(problem: Problem, frame: Fit, t: Array, x: Array, atoms: Array) -> Array:
     """E[y | x] if y is one of `atoms`. The fit's score at this y is that of the whole mixture."""
-    fit = at(problem, frame, t, frame["end_mean"])
-    slope = jax.vmap(fit.whiten, 1, 1)(problem.at(frame["slope"], t))
-    offsets = atoms - frame["end_mean"][None]
+    assert frame.slope is not None and frame.end_mean is not None
+    fit = at(problem, frame, t, frame.end_mean)
+    slope = jax.vmap(fit.whiten, 1, 1)(problem.at(frame.slope, t))
+    offsets = atoms - frame.end_mean[None]
     pulls = offsets @ (fit.whiten(x - fit.mean) @ slope)
     sizes = jnp.sum((offsets @ (slope.T @ slope)) * offsets, axis=1)
     return jax.nn.softmax(pulls - sizes / 2) @ atoms
 
 
-def fit(problem: Problem, clouds: Iterable[Cloud]) -> Frame:
+def fit(problem: Problem, clouds: Iterable[Cloud]) -> Fit:
     """Tables of the weighted moments of the clouds, with the noise in correlations shrunk away."""
     dim, end = problem.sde.dim, problem.end
     pinned = not end.weighted or end.law.atoms() is not None
     regress = pinned and not end.is_point
     full = regress or dim <= MAX_CORRELATED
     mean, cov, count = _pooled(clouds, regress, full)
-    frame = {}
+    slope = end_mean = end_variance = None
     if regress:  # The moments are those of (x − y, y), which keeps precision near the end.
         cross, ends = cov[:, :dim, dim:], cov[:, dim:, dim:]
         units = np.sqrt(np.diagonal(ends, axis1=1, axis2=2))[:, None]
@@ -71,22 +84,25 @@ def fit(problem: Problem, clouds: Iterable[Cloud]) -> Frame:
         end_mean = mean[-1, dim:]
         mean = mean[:, :dim] + end_mean + np.einsum("lij,lj->li", slope, end_mean - mean[:, dim:])
         cov = cov[:, :dim, :dim] - slope @ cross.mT
-        frame = {
-            "slope": slope + np.eye(dim),
-            "end_mean": end_mean,
-            "end_variance": np.diagonal(ends[-1]),
-        }
+        slope, end_variance = slope + np.eye(dim), np.diagonal(ends[-1])
     elif isinstance(end.law, Point):
         mean[-1] = end.law.value
     variance = np.diagonal(cov, axis1=1, axis2=2) if full else cov
     # A coordinate without noise of its own has no spread in the first step.
     floor = 1e-10 * np.minimum(variance.max(axis=0), 1e4 * variance[max(len(variance) - 4, 0)])
     variance = np.maximum(variance, np.where(floor > 0, floor, 1))
-    if full and (decorrelate := _decorrelation(cov, variance, count)) is not None:
-        frame["decorrelate"] = decorrelate
+    decorrelate = _decorrelation(cov, variance, count) if full else None
     if pinned:
         variance[-1] = 0
-    return {k: jax.device_put(v) for k, v in {**frame, "mean": mean, "variance": variance}.items()}
+    put = jax.device_put
+    return Fit(
+        mean=put(mean),
+        variance=put(variance),
+        decorrelate=put(decorrelate),
+        slope=put(slope),
+        end_mean=put(end_mean),
+        end_variance=put(end_variance),
+    )
 
 
 def _pooled(clouds: Iterable[Cloud], regress: bool, full: bool) -> tuple[Vector, Vector, Vector]:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import optax
 from flax import nnx
@@ -12,12 +12,15 @@ from jax import Array
 from sdes.bridges.sample import Draw, sample
 from sdes.cloud import Cloud
 from sdes.compiling import light_jit
+from sdes.ends import Vector
 from sdes.problem import Problem
+from sdes.score.frame import Frame, Trusted
 from sdes.tilt import Tilt
 
 Params = dict[str, Any]
-Frame = dict[str, Array]  # What a method fits in closed form, outside the optimiser.
 Clouds = Callable[[], Iterable[Cloud]]
+F = TypeVar("F", bound=Frame)
+T = TypeVar("T", bound=Trusted)
 
 
 class Batch(NamedTuple):
@@ -31,7 +34,7 @@ class Batch(NamedTuple):
     step: Any = None  # The optimiser's step, which the trainer fills in.
 
 
-class Method(ABC):
+class Method(ABC, Generic[F]):
     """A score s(t, x; y), made of parameters and a frame, and the bridges that it gives."""
 
     backward: ClassVar[bool] = False  # Whether the score is ∇log p(0, start; t, x) instead.
@@ -42,25 +45,30 @@ class Method(ABC):
         self.problem = problem
 
     @abstractmethod
-    def score(self, params: Params, frame: Frame, t: Array, x: Array, y: Array) -> Array: ...
+    def score(self, params: Params, frame: F, t: Array, x: Array, y: Array) -> Array: ...
 
     def sample(
-        self, params: Params, frame: Frame, key: Array, starts: Array, ends: Array, times: Array
+        self, params: Params, frame: F, key: Array, starts: Array, ends: Array, times: Array
     ) -> Draw:
         return sample(self.problem, partial(self.score, params, frame), key, starts, ends, times)
 
-    def adapt(self, frame: Frame) -> Frame:
+    def adapt(self, frame: F) -> F:
         """The frame for this problem, from one that was fitted with other landmarks."""
         return frame
 
-    def baselines(self, frame: Frame) -> dict[str, Frame]:
+    def baselines(self, frame: F) -> dict[str, F]:
         """Frames that give the score as it was before training, by name."""
         return {}
 
+    def offset(self, frame: F, t: float, x: Vector) -> float:
+        """How many standard deviations the points x lie from the data, if the frame can tell."""
+        return 0.0
 
-class Trained(Method):
+
+class Trained(Method[T]):
     """A method whose parameters are a network's, learned from stored paths."""
 
+    frame_type: type[T]
     averages: ClassVar[bool]  # Whether the result is a running average of the parameters.
 
     def __init__(self, problem: Problem, build: Callable[[nnx.Rngs], nnx.Module]) -> None:
@@ -74,11 +82,11 @@ class Trained(Method):
     def network(self, params: Params) -> Any:
         return nnx.merge(self._graph, params)
 
-    def prepare(self, training: Clouds, held_out: Clouds, tilt: Tilt | None) -> Frame:
+    def prepare(self, training: Clouds, held_out: Clouds, tilt: Tilt | None) -> T:
         """The frame, from the first shards."""
-        return {}
+        return self.frame_type()
 
-    def finish(self, params: Params, frame: Frame, held_out: Clouds) -> Frame:
+    def finish(self, params: Params, frame: T, held_out: Clouds) -> T:
         """The frame that goes with the trained parameters."""
         return frame
 
@@ -86,11 +94,11 @@ class Trained(Method):
     def optimiser(self, rate: float, steps: int) -> optax.GradientTransformation: ...
 
     @abstractmethod
-    def loss(self, params: Params, frame: Frame, batch: Batch, key: Array) -> Array: ...
+    def loss(self, params: Params, frame: T, batch: Batch, key: Array) -> Array: ...
 
 
-class Untrained(Method):
+class Untrained(Method[F]):
     """A method with no parameters. Trial runs choose its frame."""
 
     @abstractmethod
-    def tune(self, key: Array) -> Frame: ...
+    def tune(self, key: Array) -> F: ...

@@ -11,7 +11,8 @@ from flax import nnx
 from jax import Array
 
 from sdes.problem import Problem
-from sdes.score.method import Batch, Frame, Params, Trained
+from sdes.score.frame import Trusted
+from sdes.score.method import Batch, Params, Trained
 
 EMBEDDING, ENCODING = 32, 16
 
@@ -40,15 +41,15 @@ class PaperNetwork(nnx.Module):
         return self.decoder(jnp.concatenate([self.state(x), self.time(embedded)]))
 
 
-class Regression(Trained):
+class Regression(Trained[Trusted]):
     """Regression on g = Σ⁻¹(x′ − x − f dt)/dt along unweighted Euler paths, in the norm of Σ."""
 
-    averages = False
+    averages, frame_type = False, Trusted
 
     def optimiser(self, rate: float, steps: int) -> optax.GradientTransformation:
         return optax.adam(rate)
 
-    def loss(self, params: Params, frame: Frame, batch: Batch, key: Array) -> Array:
+    def loss(self, params: Params, frame: Trusted, batch: Batch, key: Array) -> Array:
         sde, dt = self.problem.sde, self.problem.dt
 
         def error(t: Array, x: Array, y: Array, later: Array) -> Array:
@@ -67,5 +68,5 @@ class Paper(Regression):
         inputs = dim * (2 if problem.end.is_input else 1)
         super().__init__(problem, partial(PaperNetwork, inputs, dim, width, depth))
 
-    def score(self, params: Params, frame: Frame, t: Array, x: Array, y: Array) -> Array:
+    def score(self, params: Params, frame: Trusted, t: Array, x: Array, y: Array) -> Array:
         return self.network(params)(t, jnp.concatenate([x, y]) if self.problem.end.is_input else x)

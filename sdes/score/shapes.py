@@ -11,20 +11,30 @@ from sdes.bridges.sample import plain_guide, sample
 from sdes.flow import ShapeSDE
 from sdes.problem import Problem
 from sdes.score import guides, pairs
-from sdes.score.method import Clouds, Frame, Params
+from sdes.score.frame import Trusted
+from sdes.score.method import Clouds, Params
 from sdes.score.operator import Operator
 from sdes.score.paper import Regression
-from sdes.score.weighted import Corrected
+from sdes.score.weighted import Corrected, Tilted
 from sdes.tilt import Tilt
 
-GUIDES = {"averaged": guides.averaged, "geodesic": guides.geodesic}
 TRIALS = 48
 
 
-class Shapes(Corrected):
-    """The start is the best of the plain guide and `GUIDES`; a key of the frame names it."""
+class Choice(Tilted):
+    """Which of `guides` is the start: the one that is set, or else the plain guide."""
 
-    knots = 10
+    averaged: Array | None = None
+    geodesic: Array | None = None
+
+    def plain(self) -> "Choice":
+        return self.replace(averaged=None, geodesic=None)
+
+
+class Shapes(Corrected[Choice]):
+    """The start is the best of the plain guide and those of `guides`."""
+
+    knots, frame_type = 10, Choice
 
     def __init__(
         self, problem: Problem, kind: str, width: int, depth: int, guide: bool = True
@@ -38,27 +48,28 @@ class Shapes(Corrected):
         network = pairs.Pairs if kind == "pairs" else partial(Operator, 3 * dim, dim)
         super().__init__(problem, partial(network, width, depth))
 
-    def prepare(self, training: Clouds, held_out: Clouds, tilt: Tilt | None) -> Frame:
-        return self.adapt(self.tilted({}, tilt))
+    def prepare(self, training: Clouds, held_out: Clouds, tilt: Tilt | None) -> Choice:
+        return self.adapt(Choice().tilted(tilt))
 
-    def adapt(self, frame: Frame) -> Frame:
+    def adapt(self, frame: Choice) -> Choice:
         """Real specimens are seldom typical of the adjoint cloud, so guides are tried on them."""
-        plain = _without_guide(frame)
-        frames = [plain | {name: jnp.ones(())} for name in GUIDES if self._guided]
-        return max([plain, *frames], key=self._merit) if frames else plain
+        plain, chosen = frame.plain(), jnp.ones(())
+        frames = plain, plain.replace(averaged=chosen), plain.replace(geodesic=chosen)
+        return max(frames, key=self._merit) if self._guided else plain
 
-    def baselines(self, frame: Frame) -> dict[str, Frame]:
+    def baselines(self, frame: Choice) -> dict[str, Choice]:
         start = super().baselines(frame)["start"]
-        return {"start": start, "guide": _without_guide(start)}
+        return {"start": start, "guide": start.plain()}
 
-    def start(self, frame: Frame, t: Array, x: Array, y: Array) -> Array:
-        for name in frame.keys() & GUIDES:
-            points = self.sde.points(x), self.sde.points(y)
-            score = GUIDES[name](self.sde.kernel, self.problem.horizon - t, *points).ravel()
-            return jnp.where(jnp.isfinite(score), score, 0)
-        return plain_guide(self.problem)(t, x, y)
+    def start(self, frame: Choice, t: Array, x: Array, y: Array) -> Array:
+        if frame.averaged is None and frame.geodesic is None:
+            return plain_guide(self.problem)(t, x, y)
+        guide = guides.geodesic if frame.averaged is None else guides.averaged
+        points = self.sde.points(x), self.sde.points(y)
+        score = guide(self.sde.kernel, self.problem.horizon - t, *points).ravel()
+        return jnp.where(jnp.isfinite(score), score, 0)
 
-    def correction(self, params: Params, frame: Frame, t: Array, x: Array, y: Array) -> Array:
+    def correction(self, params: Params, frame: Choice, t: Array, x: Array, y: Array) -> Array:
         kernel, horizon = self.sde.kernel, self.problem.horizon
         x, y, remaining = self.sde.points(x), self.sde.points(y), 1 - t / horizon
         spread = kernel.amplitude * horizon**0.5
@@ -72,10 +83,10 @@ class Shapes(Corrected):
             )
         return output.ravel() / spread
 
-    def spread(self, frame: Frame, t: Array) -> Array:
+    def spread(self, frame: Choice, t: Array) -> Array:
         return jnp.ones(())
 
-    def _merit(self, frame: Frame) -> float:
+    def _merit(self, frame: Choice) -> float:
         """The median log weight of bridges, which is log p less about their distance from true."""
         draw = jax.jit(partial(sample, self.problem, partial(self.start, frame)))
         return float(np.median(draw(jax.random.key(0), *self.problem.ends(TRIALS)).log_weights))
@@ -89,13 +100,9 @@ class PaperShapes(Regression):
         dim = self.sde.base.shape[1]
         super().__init__(problem, partial(Operator, dim, dim, width, depth))
 
-    def score(self, params: Params, frame: Frame, t: Array, x: Array, y: Array) -> Array:
+    def score(self, params: Params, frame: Trusted, t: Array, x: Array, y: Array) -> Array:
         moved = (x - self.problem.start).reshape(self.sde.base.shape)
         return self.network(params)(1 - t / self.problem.horizon, moved).ravel()
-
-
-def _without_guide(frame: Frame) -> Frame:
-    return {key: table for key, table in frame.items() if key not in GUIDES}
 
 
 def _shape_sde(problem: Problem) -> ShapeSDE:

@@ -12,10 +12,10 @@ import psutil
 import support
 import zarr
 
-from pipeline import cluster
-from pipeline.folder import RunFolder
-from pipeline.job import syntax
+from pipeline.engine import cluster
 from pipeline.launch import node
+from pipeline.plan import syntax
+from pipeline.record.folder import RunFolder
 
 PATIENCE = 600
 

@@ -10,8 +10,8 @@ import support
 from cluster import harness
 from cluster.harness import ONE_CORE, bridges, shell, wait_for_training, wait_in_job
 
-from pipeline.folder import RunFolder
 from pipeline.launch import node
+from pipeline.record.folder import RunFolder
 
 pytestmark = pytest.mark.cluster
 OFTEN = "train.checkpoint_seconds=0"
@@ -48,20 +48,20 @@ def test_a_generator_a_trainer_a_node_and_the_driver_are_killed(job, reference, 
 
     def killed_halfway():
         with harness.held(trainer):
-            if halfway := any(run.checkpoints.glob("*tmp*")):
+            if halfway := any(run.checkpoints().path.glob("*tmp*")):
                 driver.kill()
                 harness.wait_for_empty_queue()
         return halfway
 
     wait_in_job(run, killed_halfway)
-    assert any(run.checkpoints.glob("*tmp*")) and not harness.processes(id)
+    assert any(run.checkpoints().path.glob("*tmp*")) and not harness.processes(id)
     assert "last error: The run was killed by SIGKILL" in bridges("status", run.path)
 
     bridges("submit", run.path, "train.checkpoint_seconds=20", *ONE_CORE, "slurm.nodes=1")
     harness.wait_for_empty_queue()
     harness.assert_undisturbed(run, reference)
     assert shards == {file: file.stat().st_mtime_ns for file in shards}
-    assert not any(run.checkpoints.glob("*tmp*"))
+    assert not any(run.checkpoints().path.glob("*tmp*"))
 
 
 def test_trainers_do_not_wait_for_the_gpu_of_a_node_lost_during_generation(job, reference):

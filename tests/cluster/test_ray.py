@@ -12,9 +12,10 @@ import support
 from cluster import harness
 from cluster.harness import bridges
 
-from pipeline import cluster, sweep
-from pipeline.folder import RunFolder
+from pipeline.engine import cluster
 from pipeline.launch import node, queues
+from pipeline.record.folder import RunFolder
+from pipeline.studies import grid
 
 pytestmark = pytest.mark.cluster
 
@@ -69,7 +70,7 @@ def test_a_sweep_is_shipped_with_its_files_and_runs_side_by_side(ray, tmp_path):
         return not line.endswith(("pending", "running")) and line
 
     assert support.wait_until(has_ended, harness.PATIENCE).endswith("succeeded")
-    runs = sweep.children(remote)
+    runs = grid.children(remote)
     assert [run.record()["state"] for run in runs] == ["finished"] * 2
     began = max(run.history()[0]["time"] for run in runs)
     assert began < min(run.history("learned")[0]["time"] for run in runs)

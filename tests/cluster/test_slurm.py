@@ -12,9 +12,9 @@ import support
 from cluster import harness
 from cluster.harness import ONE_CORE, bridges, shell
 
-from pipeline import cluster, sweep
-from pipeline.folder import RunFolder
+from pipeline.engine import cluster
 from pipeline.launch import node
+from pipeline.record.folder import RunFolder
 
 pytestmark = pytest.mark.cluster
 
@@ -66,7 +66,7 @@ def test_an_array_of_four_ends_in_one_table_and_in_the_ui(tmp_path):
 
     rows = list(csv.DictReader((out / "table.csv").read_text().splitlines()))
     assert [(row["train.steps"], row["runs"]) for row in rows] == [("20", "2"), ("40", "2")]
-    assert len({child.history("allocation")[0]["job"] for child in sweep.children(out)}) == 4
+    assert len({child.history("allocation")[0]["job"] for child in grid.children(out)}) == 4
     assert not list(tmp_path.rglob("*.db"))
 
     port = node.free_port()

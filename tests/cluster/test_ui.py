@@ -10,9 +10,9 @@ from matplotlib.image import imread
 from playwright.sync_api import expect, sync_playwright
 from support import BRIDGES
 
-from pipeline import cluster
-from pipeline.folder import RunFolder
+from pipeline.engine import cluster
 from pipeline.launch import node
+from pipeline.record.folder import RunFolder
 
 pytestmark = pytest.mark.cluster
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]

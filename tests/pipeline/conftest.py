@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 from support import BRIDGES, SMALL
 
-from pipeline import cluster
+from pipeline.engine import cluster
 
 
 @pytest.fixture(scope="session")

@@ -7,9 +7,9 @@ import numpy as np
 import psutil
 from support import BRIDGES, bridges, parameters, wait_until
 
-from pipeline import cluster
-from pipeline.folder import RunFolder
-from pipeline.track.client import connect
+from pipeline.engine import cluster
+from pipeline.record.folder import RunFolder
+from pipeline.report.track.client import connect
 
 
 @contextlib.contextmanager

@@ -5,9 +5,11 @@ from types import SimpleNamespace
 import pytest
 from support import bridges
 
-from pipeline import files, reproduce, sweep, table
-from pipeline.job.read import read_job
+from pipeline import files
 from pipeline.launch.queues import FILE, submit_plans
+from pipeline.plan.read import read_job
+from pipeline.report import table
+from pipeline.studies import grid, paper, sweep
 
 
 @pytest.fixture(autouse=True)
@@ -17,8 +19,8 @@ def untracked(monkeypatch):
 
 def with_errors(name):
     """The experiment's folder, as if each run had ended with an error that shows its dimension."""
-    path = sweep.prepare_plan(*reproduce.plans(name, False, Path("runs")))
-    for child in sweep.children(path):
+    path = grid.prepare_grid(*paper.plans(name, False, Path("runs")))
+    for child in grid.children(path):
         error = child.job().sde.arguments["dim"] / 1000
         files.write_json(child.metrics_file, {"score_mse": error, "bridge_mse": error})
         child.update(state="finished")
@@ -42,7 +44,7 @@ def test_a_finished_experiment_is_not_run_again_and_gets_its_figure():
 
 
 def test_the_full_grids_are_the_papers_and_hold_valid_jobs():
-    plans = {plan.out.name: plan for plan in reproduce.plans(None, True, Path("runs"))}
+    plans = {plan.out.name: plan for plan in paper.plans(None, True, Path("runs"))}
     assert len(plans["dimensions"].points) == 32 * 4 * 5
     assert len(plans["horizons"].points) == 15 * 4 * 5
     for plan in plans.values():
@@ -59,7 +61,7 @@ def test_an_experiment_is_submitted_as_an_array_and_a_job_that_reports():
 
 
 def test_experiments_go_to_ray_as_one_job_that_needs_no_room_here(monkeypatch, capsys):
-    plans = [plan for name in ("circle", "cell") for plan in reproduce.plans(name, False, Path())]
+    plans = [plan for name in ("circle", "cell") for plan in paper.plans(name, False, Path())]
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=0))
     submit_plans(plans, None, "http://127.0.0.1:1", "/runs", dry_run=True)
     commands = capsys.readouterr().out.split(" && ")
@@ -70,7 +72,7 @@ def test_experiments_go_to_ray_as_one_job_that_needs_no_room_here(monkeypatch, c
 
 def test_new_evaluation_keys_reopen_a_finished_sweep():
     path = with_errors("table1")
-    sweep.prepare_grid(path, ["tracking.name=other"])
-    assert all(run.metrics() for run in sweep.children(path))
-    sweep.prepare_grid(path, ["evaluate.samples=100"])
-    assert {run.record()["state"] for run in sweep.children(path)} == {"prepared"}
+    grid.prepare_job(path, ["tracking.name=other"])
+    assert all(run.metrics() for run in grid.children(path))
+    grid.prepare_job(path, ["evaluate.samples=100"])
+    assert {run.record()["state"] for run in grid.children(path)} == {"prepared"}

@@ -6,10 +6,10 @@ from scipy.stats import norm
 from support import bridges
 
 import pipeline
-from pipeline import prepare
-from pipeline.folder import RunFolder
-from pipeline.status import describe
-from pipeline.track.client import connect
+from pipeline.record import prepare
+from pipeline.record.folder import RunFolder
+from pipeline.report.status import describe
+from pipeline.report.track.client import connect
 
 JOB = {
     "sde": {"name": "ou"},

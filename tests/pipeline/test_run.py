@@ -15,9 +15,9 @@ import xarray
 from support import bridges
 
 import pipeline
-from pipeline.folder import RunFolder
-from pipeline.track.client import connect
-from pipeline.track.mirror import Mirror
+from pipeline.record.folder import RunFolder
+from pipeline.report.track.client import connect
+from pipeline.report.track.mirror import Mirror
 
 
 def snapshot(path):

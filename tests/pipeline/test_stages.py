@@ -10,18 +10,20 @@ import xarray
 from support import SMALL, parameters
 
 import pipeline
-from pipeline import stages, sweep
-from pipeline.folder import RunFolder
-from pipeline.store import Store
-from pipeline.track.client import connect
-from pipeline.train import checkpoints
+from pipeline.engine.remote import Ray
+from pipeline.record.folder import RunFolder
+from pipeline.record.store import Store
+from pipeline.report.track.client import connect
+from pipeline.run import run_on
+from pipeline.studies import grid, sweep
 
 pytestmark = pytest.mark.usefixtures("shared_ray")
 
 
 def train(job, out, **overrides):
     keys = {key.replace("__", "."): value for key, value in overrides.items()}
-    return stages.run_stages(job, keys | {"tracking.uri": "none"}, out, None, ("generate", "train"))
+    with Ray() as engine:
+        return run_on(engine, job, keys | {"tracking.uri": "none"}, out, "train")
 
 
 def own(drift, diffusion, dim=1, extra=""):
@@ -78,9 +80,9 @@ def test_paths_that_all_leave_stop_the_run_with_the_time_and_the_cause():
 
 def test_a_sweep_is_a_parent_run_with_a_table_over_seeds(reference, tmp_path):
     overrides = ["train.seed=1,2", f"data.store={reference.path}/store.zarr"]
-    path = sweep.prepare_grid(reference.job, overrides, "runs/sweep")
+    path = grid.prepare_job(reference.job, overrides, "runs/sweep")
     table = sweep.run(path)
-    errors = [child.metrics()["bridge_mse"] for child in sweep.children(path)]
+    errors = [child.metrics()["bridge_mse"] for child in grid.children(path)]
     (row,) = (dict(zip(table["columns"], row, strict=True)) for row in table["data"])
     wanted = 2, np.mean(errors), np.std(errors, ddof=1)
     assert (row["runs"], row["bridge_mse"], row["bridge_mse_sd"]) == pytest.approx(wanted)
@@ -121,7 +123,7 @@ def test_stratonovich_matrix_noise_in_float64_over_a_range_of_ends():
     job = own("0 * x", noise, 2, "calculus='stratonovich'")
     job |= {"dtype": "float64", "end": {"range": {"low": 0.8, "high": 1.3}}}
     folder = train(job, "run")
-    assert checkpoints.read(folder.checkpoints, 120).frame["mean"].dtype == np.float64
+    assert folder.checkpoints().read(120)["frame"]["mean"].dtype == np.float64
     Path("model.py").unlink()
     bridge = pipeline.load("run")
     with pytest.raises(ValueError, match="differ in their start or end"):

@@ -1,6 +1,8 @@
 import csv
 
-from pipeline import files, prepare, table
+from pipeline import files
+from pipeline.record import prepare
+from pipeline.report import table
 
 ROWS = {
     "columns": ["name", "ess", "ess_sd"],

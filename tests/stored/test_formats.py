@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import pipeline
-from pipeline import prepare
-from pipeline.store import Store
+from pipeline.record import prepare
+from pipeline.record.store import Store
 
 
 @pytest.fixture

@@ -6,12 +6,12 @@ from pathlib import Path
 import pytest
 import support
 
-from pipeline import cluster
 from pipeline.cli.cluster import submit
+from pipeline.engine import cluster
 from pipeline.errors import InputError
-from pipeline.job.read import read_job
 from pipeline.launch import script
 from pipeline.launch.profile import Profile, read_profile
+from pipeline.plan.read import read_job
 
 
 def directives(each):
@@ -117,4 +117,6 @@ def test_wrong_options_are_refused(options, message):
 )
 def test_generators_and_trainers_never_need_the_same_gpu_at_once(nodes, trainers, share, layout):
     job = read_job(support.SMALL, {"resources.trainers": trainers})
-    assert cluster.divide(job, nodes, share) == cluster.Layout(*layout)
+    found = cluster.divide(job.resources, dict(zip("abc", nodes, strict=False)), share)
+    assert found[:4] == layout
+    assert found.hosts == {id for id, node in zip("abc", nodes, strict=False) if node}

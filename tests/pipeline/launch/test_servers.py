@@ -10,11 +10,10 @@ import support
 from cluster import harness
 from cluster.harness import bridges
 
-from pipeline import cluster, generate
-from pipeline.folder import RunFolder
-from pipeline.job.problem import build_problem
+from pipeline.engine import cluster
 from pipeline.launch import node
-from pipeline.store import Store
+from pipeline.record.folder import RunFolder
+from pipeline.record.store import Store
 
 STORE = "s3://bucket/paths.zarr"
 
@@ -59,7 +58,7 @@ def test_a_run_trains_from_a_store_in_s3(run):
     job, store = run.folder.job(), Store(STORE)
     key = jax.random.fold_in(jax.random.split(jax.random.key(job.data.seed))[0], 3)
     plan = store.plan()
-    paths, _ = generate.kernel(job, build_problem(job))(plan.substeps, key, plan.tilt)
+    paths, _ = run.folder.plan().method.kernel()(plan.substeps, key, plan.tilt)
     np.testing.assert_allclose(store.read(3).paths, paths.paths, atol=1e-5)
 
 

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from support import SMALL
 
-from pipeline.job.read import read_job
-from pipeline.job.resolve import resolve
-from pipeline.train.schedule import Schedule
+from pipeline.plan.read import read_job
+from pipeline.plan.resolve import resolve
+from pipeline.stages.train.schedule import Schedule
 
 
 def schedule(*overrides):
-    return Schedule(resolve(read_job(SMALL, overrides)).job)
+    return Schedule(resolve(read_job(SMALL, overrides)).method)
 
 
 def test_shards_come_in_order_and_held_out_ones_never():

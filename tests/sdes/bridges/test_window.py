@@ -13,7 +13,7 @@ def test_a_tuned_window_keeps_its_share_and_they_are_brownian_bridges():
     method = Window(task, 2000, 100_000)
     frame = method.tune(key)
     draw, share = jax.jit(method.search, static_argnums=2)(frame, key, 2000, task.times)
-    half, paths = float(frame["half"][0]), np.asarray(draw.paths)[..., 0]
+    half, paths = float(frame.half[0]), np.asarray(draw.paths)[..., 0]
     assert share == pytest.approx(norm.cdf(1 + half) - norm.cdf(1 - half), rel=0.07)
     assert share == pytest.approx(0.02, rel=0.2)
     assert not draw.lost and len(np.unique(paths[:, 5])) > 1990

@@ -1,0 +1,55 @@
+"""Where work runs: on Ray's actors, or in this process. Stages never ask which.
+
+A worker is an object `kind(plan, record)`, made in each process that is to hold one. Its methods
+run under the plan's settings. The processes outlive their workers, and with them what they have
+imported and compiled.
+"""
+
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from concurrent import futures
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+
+from pipeline.errors import Paused
+
+if TYPE_CHECKING:
+    from pipeline.plan.kind import Plan
+    from pipeline.record import Record
+
+T = TypeVar("T")
+
+pause = threading.Event()  # Once set, a run saves its place and raises Paused.
+
+
+class Call(Protocol):
+    """Begins `method(worker, *arguments)`. The arguments and the result must be picklable."""
+
+    def __call__(self, method: Callable[..., T], *arguments: Any) -> futures.Future[T]: ...
+
+
+Workers = AbstractContextManager[Call]
+
+
+class Engine(ABC):
+    """A call fails with the worker's own error, or with `Lost` if trying again may mend it."""
+
+    @abstractmethod
+    def pool(self, kind: type, plan: "Plan", record: "Record") -> Workers:
+        """Each call goes to any one free worker, and to another if that one dies."""
+
+    @abstractmethod
+    def ranks(self, kind: type, plan: "Plan", record: "Record") -> Workers:
+        """Each call goes, in order, to all the workers of a JAX group. Rank 0 gives the result.
+
+        Open this before a pool that is to work beside it, so that the pool leaves it room.
+        """
+
+
+def wait(future: futures.Future[T]) -> T:
+    """The result, unless the run is paused before it is there."""
+    while not futures.wait([future], 0.2).done:
+        if pause.is_set():
+            raise Paused
+    return future.result()

@@ -1,0 +1,1 @@
+"""A job, checked and resolved once into a frozen plan with nothing left unset."""

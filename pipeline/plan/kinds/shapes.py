@@ -1,0 +1,114 @@
+"""Bridges between two specimens of landmark files."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from pipeline.errors import InputError
+from pipeline.inputs.landmarks import Pair, prepare_pair, read_landmarks
+from pipeline.plan import schema
+from pipeline.plan.kinds.vectors import Vectors
+from pipeline.plan.method import Method, flow_of
+from pipeline.plan.model import Factory
+from pipeline.plan.read import changed
+from pipeline.plan.schema import Job
+from sdes import ends
+from sdes.bridges.sample import Draw
+from sdes.flow import ShapeSDE
+from sdes.problem import Problem
+
+MAX_LANDMARKS = 2000  # Each step of a bridge factors a matrix of this size.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Shapes(Vectors[Method]):
+    pair: Pair
+    base: ends.Vector  # The shape that the model's state is measured from.
+    outlined: bool  # Whether the points follow each other along curves.
+
+    plots = "shape_plots"
+
+    @staticmethod
+    def claims(job: Job) -> bool:
+        return isinstance(job.start, schema.Specimen)
+
+    @classmethod
+    def build(cls, job: Job, factory: Factory) -> Self:
+        """A model that has arguments named `shapes` and `horizon` is given the job's."""
+        keys = job.shapes or schema.Shapes()
+        pair, notes = _read_pair(job, keys)
+        shapes = np.stack([pair.start, pair.end])
+        offered = {"shapes": shapes, "horizon": job.horizon}
+        taken = {name: value for name, value in offered.items() if factory.takes(name)}
+        sde = factory.build(job.sde.arguments | taken)
+        if sde.dim != (size := pair.start.size):
+            raise InputError(
+                f"sde: has {sde.dim} dimensions, but the specimens have {size} coordinates."
+            )
+        base = sde.base if isinstance(sde, ShapeSDE) else 0 * pair.start
+        start, end = (shapes - base).reshape(2, -1)
+        problem = Problem(sde, job.horizon, job.steps, start, ends.End(ends.Point(end)))
+        outlined = bool(len(pair.curves) > 1 or keys.curves or keys.points or keys.closed)
+        return cls.around(
+            problem, job, factory, notes=notes, pair=pair, base=base, outlined=outlined
+        )
+
+    def check(self) -> None:
+        super().check()
+        if points := self.job.evaluate.points:
+            Vectors.check(self.with_points(points))
+
+    def read(self) -> dict[str, Any]:
+        start, end = self.pair.given
+        return super().read() | {"start": start, "end": end, "curves": list(self.pair.curves)}
+
+    def with_points(self, points: int) -> Self:
+        if not flow_of(self.problem):
+            return super().with_points(points)
+        if not isinstance(points, int) or points < 1:
+            raise InputError(f"points: must be a whole number of at least 1, not {points!r}.")
+        with self.settings():
+            plan = self.build(changed(self.job, {"shapes.points": points}), self.factory)
+        return replace(plan, carried=True)
+
+    def positions(self, draw: Draw) -> ends.Vector:
+        """The bridges in the working frame: (n, times, points, D)."""
+        paths = np.reshape(draw.paths, (*draw.paths.shape[:2], *self.pair.start.shape))
+        positions = paths + self.base
+        for row, shape in ((0, self.pair.start), (-1, self.pair.end)):  # These without rounding.
+            same = paths[:, row] == (shape - self.base).astype(paths.dtype)
+            positions[same.all(axis=(1, 2)), row] = shape
+        return positions
+
+    def landmarks(self, draw: Draw) -> ends.Vector:
+        fractions = np.asarray(draw.times, float) / float(draw.times[-1])
+        return self.pair.restore(self.positions(draw), fractions)
+
+
+def _read_pair(job: Job, shapes: schema.Shapes) -> tuple[Pair, tuple[str, ...]]:
+    """The specimens in the frame that the bridge works in, and what their reader had to say."""
+    assert isinstance(job.start, schema.Specimen) and job.end.file is not None
+    files = [job.start.file, job.end.file]
+    options = shapes.model_dump(include={"dim", "decimal", "missing", "scale", "encoding"})
+    read = {file: read_landmarks(Path(file), **options) for file in dict.fromkeys(files)}
+    first, second = (read[file] for file in files)
+    asked = shapes.points if isinstance(shapes.points, list) else [shapes.points]
+    if sum(count or first.coords.shape[1] for count in asked) > MAX_LANDMARKS:
+        raise InputError(
+            f"shapes.points: a bridge takes at most {MAX_LANDMARKS:,} landmarks. Resample to fewer."
+        )
+    pair = prepare_pair(
+        first.specimen(job.start.specimen),
+        second.specimen(job.end.specimen or 0),
+        align=shapes.align,
+        points=shapes.points,
+        curves=shapes.curves or first.curves,
+        closed=shapes.closed,
+        fixed=0 if shapes.curves else first.fixed,
+    )
+    return pair, tuple(note for landmarks in read.values() for note in landmarks.notes)
+
+
+KIND = Shapes

@@ -1,0 +1,130 @@
+"""Bridges from a point that the job gives, to a point or a law."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pipeline.errors import InputError
+from pipeline.inputs.points import read_points
+from pipeline.plan import methods, schema
+from pipeline.plan.kind import Plan, Storage
+from pipeline.plan.method import Method
+from pipeline.plan.model import Factory
+from pipeline.plan.schema import Job
+from pipeline.plan.values import vector
+from sdes import ends
+from sdes.bridges.sample import Draw
+from sdes.problem import Problem
+
+M = TypeVar("M", bound=Method, covariant=True)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Vectors(Plan, Generic[M]):
+    problem: Problem
+    method: M
+    carried: bool = False  # Whether the result was learned on another problem, by `with_points`.
+
+    plots: ClassVar[str] = "plots"  # The module of `pipeline.report` that draws its bridges.
+
+    @staticmethod
+    def claims(job: Job) -> bool:
+        return True
+
+    @classmethod
+    def build(cls, job: Job, factory: Factory) -> Self:
+        if factory.takes("shapes") and job.sde.name:
+            raise InputError(
+                f"start: {job.sde.name} needs specimens, as {{file: a.tps, specimen: 0}}."
+            )
+        sde = factory.build(job.sde.arguments)
+        start = vector(job.start, sde.dim, "start")
+        problem = Problem(sde, job.horizon, job.steps, start, _end(job.end, sde.dim))
+        return cls.around(problem, job, factory)
+
+    @classmethod
+    def around(cls, problem: Problem, job: Job, factory: Factory, **more: Any) -> Self:
+        """The plan for a problem, with the job's method and that method's defaults."""
+        named = methods.named(job.method)
+        job = named.complete(job, problem)
+        return cls(job=job, factory=factory, problem=problem, method=named(job, problem), **more)
+
+    @property
+    def stages(self) -> tuple[str, ...]:
+        return self.method.stages
+
+    @property
+    def storage(self) -> Storage:
+        return self.method.storage
+
+    def check(self) -> None:
+        problem, sde = self.problem, self.problem.sde
+
+        @jax.jit
+        def valid(t: jax.Array, x: jax.Array) -> jax.Array:
+            total = jnp.sum(sde.ito_drift(t, x) + sde.noise(t, x).variances())
+            return sde.contains(x) & jnp.isfinite(total)
+
+        points = {"start": (0.0, problem.start)}
+        if problem.end.is_point:
+            points["end"] = (problem.horizon, problem.point)
+        for key, (t, x) in points.items():
+            if not valid(t, x):
+                raise InputError(
+                    f"{key}: lies outside the model's domain, is too large for {self.job.dtype}, "
+                    f"or the drift or diffusion is not finite there at t = {t:g}."
+                )
+        if problem.is_degenerate and not np.any(
+            [sde.noise(*jax.device_put(at)).variances() for at in points.values()]
+        ):
+            raise InputError(
+                "sde: the diffusion is zero, and an equation without noise has no bridge."
+            )
+        self.method.check()
+
+    def read(self) -> dict[str, Any]:
+        problem, law = self.problem, self.problem.end.law
+        found = {"dim": problem.sde.dim, "start": problem.start}
+        if isinstance(law, ends.Samples):
+            return found | {"end_samples": law.points}
+        return found | ({"end": problem.point} if problem.end.is_point else {})
+
+    def landmarks(self, draw: Draw) -> ends.Vector:
+        """The bridges in the coordinates of the user's file: (n, times, points, D)."""
+        raise InputError("This run's start and end are not specimens of a landmark file.")
+
+
+def _end(end: schema.End, dim: int) -> ends.End:
+    if end.point is not None:
+        return ends.End(ends.Point(vector(end.point, dim, "end.point")))
+    if end.range:
+        low = vector(end.range.low, dim, "end.range.low")
+        high = vector(end.range.high, dim, "end.range.high")
+        if np.any(low > high) or np.all(low == high):
+            raise InputError("end.range: low must be below high.")
+        return ends.End(ends.Box(low, high))
+    if end.weighted_by:
+        return ends.End(_law(end.weighted_by, dim, "end.weighted_by"), weighted=True)
+    assert end.distributed_as
+    return ends.End(_law(end.distributed_as, dim, "end.distributed_as"))
+
+
+def _law(law: schema.Law, dim: int, key: str) -> ends.Law:
+    if law.circle:
+        if dim != 2:
+            raise InputError(f"{key}.circle: needs an SDE in 2 dimensions, not {dim}.")
+        return ends.Circle(vector(law.circle.centre, 2, f"{key}.circle.centre"), law.circle.radius)
+    if law.gaussian:
+        sd = vector(law.gaussian.sd, dim, f"{key}.gaussian.sd")
+        if np.any(sd <= 0):
+            raise InputError(f"{key}.gaussian.sd: must be greater than 0.")
+        return ends.Normal(vector(law.gaussian.mean, dim, f"{key}.gaussian.mean"), sd)
+    assert law.samples
+    return ends.Samples(read_points(Path(law.samples.file), dim))
+
+
+KIND = Vectors

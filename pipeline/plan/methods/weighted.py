@@ -1,0 +1,65 @@
+"""The default: a closed-form start, corrected by a network on the weighted adjoint cloud."""
+
+import math
+from functools import partial
+from typing import Any
+
+from jax import Array
+
+from pipeline.plan.learner import Learner, room
+from pipeline.plan.method import flow_of
+from pipeline.plan.schema import Job
+from sdes import cloud, pilot
+from sdes.compiling import light_jit
+from sdes.problem import Problem
+
+
+class Weighted(Learner):
+    general, has_cloud, inverts_noise = True, True, False
+    flow_networks = ("pairs", "operator")
+
+    @classmethod
+    def defaults(cls, job: Job, problem: Problem) -> dict[str, Any]:
+        """A linear SDE gets a small budget: its Gaussian start is right up to sampling error."""
+        fits = 2 ** int(math.log2(room(job, problem)))
+        if flow := flow_of(problem):
+            return {
+                "data.shard_paths": min(fits, 256),
+                "data.paths": 4096,
+                "data.substeps": 1,
+                "train.steps": 1000,
+                "train.batch": min(max(4096 // len(flow.base), 16), 1024),
+                "train.learning_rate": 3e-3,
+                "train.steps_per_dispatch": 20,
+            }
+        linear = problem.sde.is_linear(*problem.origin)
+        shard = min(fits, 1024 if linear and problem.sde.dim > 4 else 8192)
+        paths, steps = (max(16 * shard, 16384), 500) if linear else (max(32 * shard, 16384), 4000)
+        if linear and problem.end.is_point:
+            paths, steps = paths // 2, steps // 2
+        return {
+            "data.shard_paths": shard,
+            "data.paths": paths,
+            "train.steps": steps,
+            "train.batch": 1024,
+            "train.learning_rate": 3e-3,
+            "train.steps_per_dispatch": 50,
+        }
+
+    def kernel(self) -> pilot.Kernel:
+        simulate = partial(cloud.simulate, self.problem, self.data.shard_paths)
+        return light_jit(simulate, 1 < self.problem.sde.dim < 5, static_argnums=0)
+
+    def trial(self, kernel: pilot.Kernel, key: Array) -> pilot.Plan:
+        return pilot.plan(self.problem, kernel, key, self.data.substeps, self.data.tilt)
+
+    def build(self) -> Any:
+        from sdes.score import shapes, weighted
+
+        if flow_of(self.problem):
+            return shapes.Shapes(self.problem, *self.network)
+        _, width, depth, guide = self.network
+        return weighted.Weighted(self.problem, width, depth, guide)
+
+
+METHOD = Weighted

@@ -1,0 +1,164 @@
+"""From a job file, a bundled name or a run folder, and overrides, to a valid job."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from pipeline.console import redact
+from pipeline.errors import InputError, suggestion
+from pipeline.files import bundled
+from pipeline.inputs.text import read_text
+from pipeline.plan import syntax
+from pipeline.plan.schema import GIVEN, Job
+
+Source = str | os.PathLike[str] | Mapping[str, Any]
+Overrides = Sequence[str] | Mapping[str, Any]
+M = TypeVar("M", bound=BaseModel)
+
+FILE_KEYS = (
+    "sde.factory",
+    "start.file",
+    "end.file",
+    "end.distributed_as.samples.file",
+    "end.weighted_by.samples.file",
+)
+_PATH_KEYS = (*FILE_KEYS, "data.store")
+
+
+def bundled_jobs() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(bundled("jobs").glob("*.yaml"))}
+
+
+def locate(source: str | os.PathLike[str]) -> Path:
+    """The job file that `source` names: itself, a run folder's, or a bundled one."""
+    path, jobs = Path(source).expanduser(), bundled_jobs()
+    if os.path.isfile(path):  # noqa: PTH113 (pathlib raises for a name that is too long)
+        return path.absolute()
+    if str(source) in jobs:
+        return jobs[str(source)]
+    if os.path.isfile(path / "job.yaml"):  # noqa: PTH113
+        return (path / "job.yaml").absolute()
+    raise InputError(
+        f"'{source}' is not a job file, a run folder or a bundled job. "
+        + suggestion(str(source), jobs)
+    )
+
+
+def read_job(source: Source, overrides: Overrides = ()) -> Job:
+    """A job with absolute paths.
+
+    A path in a file is relative to that file. One in an override is relative to the working
+    directory, unless it exists only beside the job file.
+    """
+    if isinstance(source, Mapping):
+        tree, home = _plain(source), Path.cwd()
+    else:
+        path = locate(source)
+        tree, home = syntax.parse(read_text(path), path), path.parent
+        if not isinstance(tree, dict):
+            raise InputError(f"{path} must hold keys and values, such as 'sde: {{name: ou}}'.")
+    _anchor(tree, [home])
+    for key, value in parse_overrides(overrides).items():
+        assign(tree, key, _plain(value))
+    _anchor(tree, [Path.cwd(), home])
+    return validated(Job, tree)
+
+
+def script_job(sde: Any, keys: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
+    """The job that the arguments of `learn` spell, and its model if that was made in Python."""
+    job = dict(keys)
+    if "end" in job and not isinstance(job["end"], Mapping):
+        job["end"] = {"point": job["end"]}
+    if isinstance(sde, Mapping):
+        return job | {"sde": sde}, None
+    return job | {"sde": {"name": GIVEN}}, sde
+
+
+def parse_overrides(overrides: Overrides) -> dict[str, Any]:
+    if isinstance(overrides, Mapping):
+        return dict(overrides)
+    pairs = map(split_override, overrides)
+    return {key: syntax.parse(text, f"The value of {key}") for key, text in pairs}
+
+
+def split_override(override: str) -> tuple[str, str]:
+    key, equals, text = override.partition("=")
+    if not (equals and all(key.split("."))):
+        raise InputError(redact(f"'{override}' must have the form key=value, as in sde.dim=200."))
+    return key, text
+
+
+def validated(kind: type[M], tree: Any) -> M:
+    """`tree` as a `kind`, or an error that names the first wrong key."""
+    try:
+        return kind.model_validate(tree)
+    except ValidationError as failure:
+        error = failure.errors()[0]
+    key = ".".join(str(part) for part in error["loc"] if "[" not in str(part))
+    message = error["msg"].removeprefix("Value error, ").replace("Input should", "must")
+    if error["type"] == "missing":
+        message = "is missing"
+    elif error["type"] in ("model_type", "dict_type"):
+        message = f"must hold keys and values, not {error['input']!r:.80}"
+    elif not isinstance(error["input"], dict) and "password" not in message:
+        message += f", not {error['input']!r:.80}"
+    raise InputError(f"{key or kind.__name__}: {message}{'' if message[-1] in '.?' else '.'}")
+
+
+def changed(job: Job, keys: Mapping[str, Any]) -> Job:
+    """The job with these dotted keys set."""
+    tree = job.model_dump()
+    for key, value in keys.items():
+        assign(tree, key, value)
+    return validated(Job, tree)
+
+
+def filled(job: Job, defaults: Mapping[str, Any]) -> Job:
+    """The job with those of these dotted keys set that it leaves unset."""
+    given = flatten(job.model_dump())
+    return changed(job, {key: value for key, value in defaults.items() if key not in given})
+
+
+def assign(tree: dict[str, Any], key: str, value: Any) -> None:
+    *sections, last = key.split(".")
+    for section in sections:
+        if not isinstance(tree.get(section), dict):
+            tree[section] = {}
+        tree = tree[section]
+    tree[last] = value
+
+
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """The values of a nested mapping by dotted key, without those that are null."""
+
+    def leaves() -> Iterator[tuple[str, Any]]:
+        for key, value in tree.items():
+            if isinstance(value, Mapping):
+                yield from flatten(value, f"{prefix}{key}.").items()
+            elif value is not None:
+                yield f"{prefix}{key}", value
+
+    return dict(leaves())
+
+
+def _anchor(tree: dict[str, Any], bases: list[Path]) -> None:
+    for key, value in flatten(tree).items():
+        if key in _PATH_KEYS and isinstance(value, str) and value and "://" not in value:
+            path = Path(value).expanduser()
+            file = str(path).rpartition(":")[0] if key == "sde.factory" else path
+            base = next((base for base in bases if (base / file).exists()), bases[0])
+            assign(tree, key, os.path.normpath(base / path))
+
+
+def _plain(value: Any) -> Any:
+    """A copy of a Python value in the types that YAML gives."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value

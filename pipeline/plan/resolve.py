@@ -1,0 +1,26 @@
+"""From a job to its plan."""
+
+from typing import Any
+
+from pipeline.plan import kinds
+from pipeline.plan.model import Factory
+from pipeline.plan.schema import Job, Model
+from pipeline.plan.settings import settings
+from sdes import SDE
+
+
+def resolve(job: Job, sde: SDE | None = None, *, check: bool = True) -> Any:
+    """The plan, of the kind that claims the job.
+
+    Args:
+        sde: A model made in Python, in place of the job's.
+        check: False for a job that has been accepted before.
+    """
+    with settings(job.dtype):
+        factory = Factory(job.sde, sde, careful=check)
+        arguments = factory.arguments(job.sde.arguments)
+        model = Model(name=job.sde.name, factory=job.sde.factory, **arguments)
+        plan = kinds.of(job).build(job.model_copy(update={"sde": model}), factory)
+        if check:
+            plan.check()
+    return plan

@@ -1,0 +1,334 @@
+"""Every key of a job. docs/job-reference.md is generated from the descriptions here.
+
+A new key has the default None, which keeps it out of the identity of runs that are stored already.
+"""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    StrictInt,
+    model_validator,
+)
+
+from pipeline.console import redact
+from pipeline.errors import suggestion
+from pipeline.plan import methods
+
+
+def _not_bool(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    return value
+
+
+def _vector(value: Any) -> Any:
+    for number in value if isinstance(value, list) and value else [value]:
+        if isinstance(number, bool) or not isinstance(number, int | float):
+            raise ValueError("must be a number or a list of numbers")
+        if not abs(number) < 1e300:
+            raise ValueError("must be finite")
+    return value
+
+
+def _tilt(value: Any) -> Any:
+    if value in ("auto", "none") or (type(value) in (int, float) and 0 < value < math.inf):
+        return value
+    raise ValueError("must be auto, none or a positive number")
+
+
+def _method(name: str) -> str:
+    if name not in (names := methods.names()):
+        raise ValueError(f"must be {', '.join(map(repr, names[:-1]))} or {names[-1]!r}")
+    return name
+
+
+def _no_password(url: str) -> str:
+    if redact(url) != url:
+        raise ValueError(
+            "must hold no password, since the job is stored and logged: "
+            "give credentials in the environment"
+        )
+    return url
+
+
+GIVEN = "python"  # The `sde.name` of a model that a script made, and that no file holds.
+SEEDED = ("data", "train", "evaluate")  # The sections whose seed is by default the job's.
+Positive = Annotated[float, BeforeValidator(_not_bool), Field(gt=0)]
+Count = Annotated[int, BeforeValidator(_not_bool), Field(ge=1, le=10**12)]
+Seed = Annotated[int, BeforeValidator(_not_bool), Field(ge=0, lt=2**31)]
+Vector = Annotated[float | list[float], BeforeValidator(_vector)]
+Location = Annotated[str, Field(min_length=1), AfterValidator(_no_password)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False, use_attribute_docstrings=True, frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if isinstance(given, dict) and cls.model_config.get("extra") != "allow":
+            for key in given.keys() - cls.model_fields.keys():
+                raise ValueError(f"unknown key '{key}'. {suggestion(str(key), cls.model_fields)}")
+        return {} if given is None else given
+
+    def _one_of(self, *keys: str) -> Self:
+        if sum(getattr(self, key) is not None for key in keys) != 1:
+            raise ValueError(f"needs exactly one of {', '.join(keys)} (set another to null)")
+        return self
+
+
+class Model(Section):
+    """The SDE. Every other key is an argument of the model."""
+
+    model_config = ConfigDict(extra="allow")
+    name: str | None = None
+    """A bundled model."""
+    factory: str | None = None
+    """Your own model, as `file.py:function`."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        return self._one_of("name", "factory")
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+
+class Specimen(Section):
+    file: str
+    """A landmark file."""
+    specimen: StrictInt | str = 0
+    """A specimen's name, or its index from 0."""
+
+
+def _start(value: Any) -> Any:
+    return Specimen.model_validate(value) if isinstance(value, dict | Specimen) else _vector(value)
+
+
+class Shapes(Section):
+    """How landmark files are read and prepared, for a job whose start and end are specimens."""
+
+    align: bool = False
+    """Procrustes alignment: work where both shapes are centred, of RMS radius 1, and face alike."""
+    points: Count | list[Count] | None = None
+    """Resample the outlines to this many points in all, or for each curve."""
+    curves: list[Count] | None = None
+    """The point counts of the consecutive curves. By default as the file says."""
+    closed: bool | list[bool] = False
+    """Whether the curves are loops, for all or for each."""
+    dim: Literal[2, 3] | None = None
+    """Settles a file that could be 2-D or 3-D."""
+    decimal: Literal[".", ","] | None = None
+    """Settles a file whose decimal mark is unclear."""
+    missing: list[float] | None = None
+    """The values that mark a missing point."""
+    scale: bool = True
+    """Whether a TPS file's SCALE is applied."""
+    encoding: str = "cp1252"
+    """The code page of a file that is not Unicode."""
+
+
+class Range(Section):
+    low: Vector
+    """The lower corner of a box, in which end points are uniform."""
+    high: Vector
+    """Its upper corner."""
+
+
+class Circle(Section):
+    radius: Positive
+    """The radius of a circle in the plane."""
+    centre: Vector = 0.0
+    """Its centre."""
+
+
+class Gaussian(Section):
+    mean: Vector
+    """The mean of a Gaussian with independent coordinates."""
+    sd: Vector
+    """Their standard deviations."""
+
+
+class Samples(Section):
+    file: str
+    """End points, one a row, as CSV or .npy."""
+
+
+class Law(Section):
+    """The value of `end.distributed_as` or `end.weighted_by`: exactly one of these."""
+
+    circle: Circle | None = None
+    gaussian: Gaussian | None = None
+    samples: Samples | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        return self._one_of("circle", "gaussian", "samples")
+
+
+class End(Section):
+    """The end condition: exactly one of these."""
+
+    point: Vector | None = None
+    """Bridges end on this point."""
+    file: str | None = None
+    """Bridges end on a specimen of this landmark file."""
+    specimen: StrictInt | str | None = None
+    """Its name, or its index from 0."""
+    range: Range | None = None
+    """One score s(t, x; y) for every end point y in a box."""
+    distributed_as: Law | None = None
+    """Bridges end with exactly this law."""
+    weighted_by: Law | None = None
+    """Paths are weighted by this law's density at their end, as by a noisy observation."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        return self._one_of("point", "file", "range", "distributed_as", "weighted_by")
+
+
+class Data(Section):
+    """The adjoint paths."""
+
+    paths: Count | None = None
+    """How many, rounded up to whole shards. It can be raised in an existing run."""
+    shard_paths: Annotated[Count, Field(ge=16, le=2**22)] | None = None
+    """Paths in a shard. They are resampled together, and a shard must fit in memory."""
+    substeps: Annotated[Count, Field(le=1000)] | None = None
+    """Integration steps in each grid step. By default a trial run chooses from 1 to 8."""
+    tilt: Annotated[Literal["auto", "none"] | float, BeforeValidator(_tilt)] = "auto"
+    """Keeps the paths near the start's reach. A number forces a tilt and scales its width."""
+    seed: Seed | None = None
+    """By default `seed`."""
+    store: Location | None = None
+    """A folder or `s3://` URL, which runs can share. By default `store.zarr` in the run folder."""
+
+
+class Network(Section):
+    """The network."""
+
+    kind: Literal["mlp", "operator", "pairs"] | None = None
+    """`mlp`; or for a Kunita flow `pairs` (the default there) or the paper's Fourier `operator`."""
+    width: Annotated[Count, Field(le=8192)] | None = None
+    """Units in a layer."""
+    depth: Annotated[Count, Field(le=64)] | None = None
+    """Hidden layers."""
+    guide: bool = True
+    """Whether the start is blended with closed-form guides, such as (y − x)/τ."""
+
+
+class Train(Section):
+    """The optimisation."""
+
+    steps: Count | None = None
+    """Optimiser steps. They can be raised in an existing run."""
+    batch: Annotated[Count, Field(le=2**22)] | None = None
+    """Points in a batch over all devices; for `paper` and the `db_` methods, whole paths."""
+    learning_rate: Positive | None = None
+    """Adam's peak rate."""
+    steps_per_dispatch: Annotated[Count, Field(le=10_000)] | None = None
+    """Steps taken on one shard in one call to the devices."""
+    seed: Seed | None = None
+    """By default `seed`."""
+    checkpoint_seconds: Annotated[float, Field(ge=0)] = 20.0
+    """Time between checkpoints."""
+
+
+class Sampler(Section):
+    """The methods that learn nothing. Other methods pass over these keys."""
+
+    around: Literal["end", "line", "mean"] | None = None
+    """`guided`: the path that the model is linearised around. By default trial runs choose."""
+    rho: Annotated[float, BeforeValidator(_not_bool), Field(ge=0, lt=1)] | None = None
+    """`guided`: how much of its noise a pCN move keeps. By default trial runs choose."""
+    burn_in: Annotated[Count, Field(ge=10, le=100_000)] | None = None
+    """`guided`: a chain's iterations before its state is used."""
+    window: Vector | None = None
+    """`window`: the half-widths. By default those that keep `evaluate.samples` of the tries."""
+    tries: Count | None = None
+    """`window`: the forward paths for `evaluate.samples` bridges. It gives up at twice as many."""
+
+
+class Evaluate(Section):
+    """The measures. These keys can be changed in an existing run."""
+
+    samples: Annotated[Count, Field(ge=16, le=10**6)] | None = None
+    """Bridges drawn for each measure."""
+    refine: Annotated[Count, Field(le=100)] | None = None
+    """`log_density` is estimated on a grid this many times finer: 4, or 1 for a Kunita flow."""
+    points: Count | None = None
+    """For shapes, another number of landmarks at which to report `ess` and draw the pictures."""
+    seed: Seed | None = None
+    """By default `seed`."""
+
+
+class Resources(Section):
+    """Where the work runs. These keys do not change the result, and can be changed in a run."""
+
+    cpus: Count | None = None
+    """Cores for the embedded Ray. By default all that this process may use."""
+    generators: Count | None = None
+    """Generating actors. By default one for each GPU or, with no GPU, each core."""
+    trainers: Count | None = None
+    """Training processes. By default one for each GPU or, with no GPU, each node."""
+    devices: Annotated[Count, Field(le=64)] | None = None
+    """JAX devices in each training process that has no GPU."""
+
+
+class Tracking(Section):
+    """MLflow."""
+
+    uri: Location | None = None
+    """By default `MLFLOW_TRACKING_URI`, or `mlflow.db` beside the run folder. `none` for off."""
+    experiment: Annotated[str, Field(min_length=1, max_length=250)] = "bridges"
+    """The experiment's name."""
+    name: Annotated[str, Field(min_length=1, max_length=250)] | None = None
+    """The run's name. By default its folder's."""
+    tags: dict[Annotated[str, Field(pattern=r"^\w[\w.\- ]{0,200}$")], str | int | float] = {}
+    """Tags of your own."""
+
+
+class Job(Section):
+    sde: Model
+    horizon: Positive = 1.0
+    """The end time T."""
+    steps: Annotated[Count, Field(ge=2, le=100_000)] = 100
+    """Equal steps of the time grid."""
+    start: Annotated[float | list[float] | Specimen, BeforeValidator(_start)]
+    """Where the evaluated bridges start: a number for every coordinate, a list, or a specimen."""
+    end: End
+    seed: Seed = 1
+    """The seed of everything."""
+    method: Annotated[str, AfterValidator(_method)] = methods.DEFAULT
+    """`weighted`; `paper`, the published algorithm; or one of the [rivals](rivals.md)."""
+    dtype: Literal["float32", "float64"] = "float32"
+    """The precision of paths, training and sampling."""
+    shapes: Shapes | None = None
+    data: Data = Data()
+    network: Network = Network()
+    train: Train = Train()
+    sampler: Sampler = Sampler()
+    evaluate: Evaluate = Evaluate()
+    resources: Resources = Resources()
+    tracking: Tracking = Tracking()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        landmarks = isinstance(self.start, Specimen)
+        if landmarks != (self.end.file is not None):
+            raise ValueError("start and end must both name a landmark file, or neither")
+        if not landmarks and (self.shapes or self.evaluate.points or self.end.specimen is not None):
+            raise ValueError("shapes, end.specimen and evaluate.points need a landmark file")
+        if landmarks and self.shapes is None:
+            vars(self)["shapes"] = Shapes()
+        for name in SEEDED:
+            if (section := getattr(self, name)).seed is None:
+                vars(self)[name] = section.model_copy(update={"seed": self.seed})
+        return self

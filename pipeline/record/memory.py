@@ -1,0 +1,69 @@
+"""The record of a run that leaves no file."""
+
+from collections import defaultdict
+from typing import Any
+
+import jax
+import psutil
+from zarr.storage import MemoryStore
+
+from pipeline.errors import InputError
+from pipeline.plan.kind import Plan
+from pipeline.plan.schema import Job
+from pipeline.record import Event, Record
+from pipeline.record.checkpoints import Checkpoints, Tree, named, nested
+
+
+class Kept(Checkpoints):
+    """The last checkpoint."""
+
+    def __init__(self) -> None:
+        self._last: dict[int, dict[str, Any]] = {}
+
+    def latest(self) -> int | None:
+        return max(self._last, default=None)
+
+    def save(self, step: int, tree: Any) -> None:
+        self._last = {step: jax.device_get(named(tree))}
+
+    def read(self, step: int) -> Tree:
+        return nested(self._last[step])
+
+
+class Memory(Record):
+    def __init__(self, plan: Plan) -> None:
+        size, free = plan.storage.bytes, psutil.virtual_memory().available
+        if size > free and not plan.job.data.store:
+            raise InputError(
+                f"data.paths: the store needs {size / 1e9:,.2f} GB of memory, and "
+                f"{free / 1e9:,.2f} GB is free. Lower it, or name a folder with out=."
+            )
+        self._record: dict[str, Any] = {"identity": plan.portable.identity, "warnings": []}
+        self._metrics: dict[str, float] = {}
+        self._history: list[Event] = []
+        self._stores = defaultdict[str, MemoryStore](MemoryStore)
+        self._checkpoints = defaultdict[str, Kept](Kept)
+
+    def record(self) -> dict[str, Any]:
+        return self._record
+
+    def update(self, **changes: Any) -> None:
+        self._record = self._record | changes
+
+    def metrics(self) -> dict[str, float]:
+        return self._metrics
+
+    def save_metrics(self, metrics: dict[str, float]) -> None:
+        self._metrics = metrics
+
+    def store_location(self, job: Job, name: str = "store") -> Any:
+        return (name == "store" and job.data.store) or self._stores[name]
+
+    def checkpoints(self, name: str = "checkpoints") -> Checkpoints:
+        return self._checkpoints[name]
+
+    def _append(self, event: Event) -> None:
+        self._history.append(event)
+
+    def _events(self) -> list[Event]:
+        return self._history

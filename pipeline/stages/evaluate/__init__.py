@@ -1,0 +1,127 @@
+"""Evaluation: the measures of a run's result, beside those of its untrained start and of zero."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from pipeline import report
+from pipeline.engine import Engine
+from pipeline.plan.kinds.vectors import Vectors
+from pipeline.plan.method import Measured, Method, flow_of
+from pipeline.record import Record
+from pipeline.record.shards import BadShard
+from pipeline.record.store import Store
+from pipeline.stages import advice
+from pipeline.stages.bridge import Bridge
+from pipeline.stages.evaluate import measures
+from pipeline.stages.learned import Learned
+from sdes.bridges.sample import Draw
+from sdes.reference.grid import Unsolvable
+
+
+def run(plan: Vectors[Method], record: Record, engine: Engine) -> Bridge:
+    """Saves the measures, the plots and the run's warnings."""
+    began, learned = time.perf_counter(), Learned(plan, record)
+    tuning = 0 if plan.storage.last_step else time.perf_counter() - began
+    with plan.settings():
+        metrics, notes = Evaluation(learned, record).carry_out()
+    metrics["seconds"] = tuning + sum(event["seconds"] for event in record.history("learned"))
+    if broken := [key for key, value in metrics.items() if not math.isfinite(value)]:
+        notes.append(f"Not finite, and left out: {', '.join(broken)}.")
+    record.save_metrics({key: metrics[key] for key in sorted(metrics) if key not in broken})
+    record.update(warnings=notes)
+    return Bridge(learned, record)
+
+
+def reopen(plan: Vectors[Method], record: Record) -> Bridge:
+    learned = Learned(plan, record)
+    if learned.step != (last := plan.storage.last_step):
+        warnings.warn(f"Training stopped at step {learned.step} of {last}.", stacklevel=3)
+    return Bridge(learned, record)
+
+
+class Evaluation:
+    def __init__(self, learned: Learned, record: Record) -> None:
+        self._learned, self._plan, self._record = learned, learned.plan, record
+        self._metrics, self._warnings = dict[str, float](), list(learned.plan.notes)
+
+    def carry_out(self) -> tuple[dict[str, float], list[str]]:
+        own = self._plan.method.measure(self._learned.frame)
+        self._by_own(own) if own else self._by_weights()
+        return self._metrics, self._warnings
+
+    def _by_own(self, own: Measured) -> None:
+        draw = own.draw or measures.bridges(self._learned)
+        self._metrics |= own.metrics
+        self._warnings += own.warnings
+        self._plot_bridges(draw)
+        self._against_truth(lambda: measures.compare(self._learned, draw))
+
+    def _by_weights(self) -> None:
+        learned = self._learned
+        with ThreadPoolExecutor(2) as threads:  # Compiling takes one core at a time.
+            drawing = threads.submit(measures.bridges, learned)
+            density = threads.submit(measures.density, learned, drawing.result)
+            draw = drawing.result()
+            comparison = threads.submit(measures.compare, learned, draw)
+            weighed = measures.to_one_end(learned, draw)
+            self._warnings += advice.on_draw(learned, weighed)
+            self._metrics |= measures.weights(learned, weighed)
+            if self._plan.method.has_cloud:
+                self._inspect_store(draw)
+            self._plot_bridges(draw)
+            self._metrics |= density.result()
+            self._against_truth(comparison.result)
+        if "ess" in self._metrics and not flow_of(learned.problem):
+            self._metrics |= measures.rate(learned, self._metrics["ess"])
+
+    def _plot_bridges(self, draw: Draw) -> None:
+        """With `evaluate.points`, they are drawn and measured again on that many landmarks."""
+        self._plot("paths", draw)
+        plan = self._plan
+        if points := plan.job.evaluate.points:
+            finer = Learned(plan := plan.with_points(points), self._record)
+            found = measures.weights(finer, draw := measures.bridges(finer))
+            self._metrics |= {f"{key}_at_{points}": value for key, value in found.items()}
+        if self._record.plots:
+            report.named(plan.plots).save_more(self._record.plots, plan, draw)
+
+    def _against_truth(self, compare: Callable[[], measures.Comparison | None]) -> None:
+        try:
+            found = compare()
+        except Unsolvable as cause:
+            self._warnings.append(f"No bridge_mse or path_kl from the grid solver: {cause}.")
+            return
+        if found and self._plan.method.has_score:
+            self._metrics |= found.metrics
+            self._plot("score", found.times, found.x, found.rows, found.true, found.learned)
+            self._plot("error", found.times, found.x, found.squared)
+        elif found:
+            kept = found.metrics.keys() & {"marginal_error", "log_density_grid"}
+            self._metrics |= {key: found.metrics[key] for key in kept}
+
+    def _inspect_store(self, draw: Draw) -> None:
+        try:
+            store = Store(self._record.store_location(self._plan.job))
+            health, cloud = store.health(0), store.read(0)
+        except (FileNotFoundError, BadShard):
+            return  # A trained run does not need its store.
+        self._warnings += advice.on_cloud(health, store.shard_paths)
+        if not self._record.history("cloud"):
+            self._record.log("cloud", ess=health.ess.tolist(), ancestors=health.ancestors.tolist())
+        self._plot("cloud", cloud, health, draw)
+        self._metrics |= {
+            "adjoint_ess": float(health.ess.min()),
+            "adjoint_ancestors": float(health.ancestors[0]),
+            "adjoint_lost": float(1 - np.prod(1 - health.lost)),
+        }
+
+    def _plot(self, name: str, *what: Any) -> None:
+        if folder := self._record.plots:
+            plots = report.named("plots")
+            plots.save(getattr(plots, name)(*what), folder / f"{name}.png")

@@ -1,0 +1,159 @@
+"""The measures: by importance weights, and against a true bridge where one can be had."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from pipeline.stages.learned import Learned
+from sdes.bridges.reversal import reverse
+from sdes.bridges.sample import Draw
+from sdes.compiling import light_jit
+from sdes.ends import Point, Vector
+from sdes.problem import Problem
+from sdes.reference import exact, grid, truth
+from sdes.score.frame import Frame
+
+GRID_ENDS = 4  # End points for which the grid is solved when the score takes one.
+
+
+class Comparison(NamedTuple):
+    """A learned score against the true one, at n points of the true bridge at each of L times."""
+
+    metrics: dict[str, float]
+    times: Vector
+    x: Vector
+    squared: Vector  # (L, n): the mean squared error of a coordinate
+    rows: Vector  # A few times, with the true and the learned scores there.
+    true: Vector
+    learned: Vector
+
+
+def bridges(
+    learned: Learned, frame: Frame | None = None, refine: int = 1, end: Vector | None = None
+) -> Draw:
+    """The evaluation's bridges from the job's start."""
+    problem, wanted = learned.problem, learned.plan.method.evaluate
+    starts = np.tile(problem.start, (wanted.samples, 1))
+    ends = None if end is None else np.broadcast_to(end, starts.shape)
+    times = np.linspace(0, problem.horizon, problem.steps * refine + 1)
+    return learned.draw(wanted.seed, starts, ends, times, frame)
+
+
+def to_one_end(learned: Learned, draw: Draw) -> Draw:
+    """Bridges whose weights can be compared: the draw's own, or new ones to its first end."""
+    return bridges(learned, end=draw.paths[0, -1]) if learned.problem.end.is_input else draw
+
+
+def weights(learned: Learned, draw: Draw) -> dict[str, float]:
+    """`ess` of a draw to one end, and of the baselines' draws to it. It needs no true score."""
+    metrics: dict[str, float] = {"lost_bridges": draw.lost}
+    if learned.problem.is_degenerate:
+        return metrics
+    end = np.asarray(draw.paths[0, -1]) if learned.problem.end.is_input else None
+    for suffix, frame in _frames(learned).items():
+        own = bridges(learned, frame, end=end) if suffix else draw
+        metrics[f"ess{suffix}"] = own.ess
+        if own.lost < len(own.paths) / 4:  # This still tells scores apart where ess is near 1/n.
+            low, high = np.quantile(own.log_weights, [0.25, 0.75], method="higher")
+            metrics[f"log_weight_iqr{suffix}"] = float(high - low)
+    return metrics
+
+
+def rate(learned: Learned, ess: float) -> dict[str, float]:
+    """Effective bridges a second. The sampler must be compiled already, and have the cores."""
+    began = time.perf_counter()
+    count = len(bridges(learned).paths)
+    return {"effective_per_second": count * ess / (time.perf_counter() - began)}
+
+
+def density(learned: Learned, draw: Callable[[], Draw]) -> dict[str, float]:
+    with learned.plan.settings():
+        if learned.problem.is_degenerate or learned.problem.end.is_input:
+            return {}
+        refine = learned.plan.method.evaluate.refine
+        value, error = (draw() if refine == 1 else bridges(learned, refine=refine)).log_density
+    return {"log_density": value, "log_density_se": error}
+
+
+def compare(learned: Learned, draw: Draw) -> Comparison | None:
+    """The errors against a closed form or else the grid solver, if either applies.
+
+    A backward score is measured as the forward score of the reversed problem.
+    """
+    job, backward, metrics = learned.plan.job, learned.scorer.backward, {}
+    problem = reverse(learned.problem) if backward else learned.problem
+    n, _, seed = learned.plan.method.evaluate
+    with learned.plan.settings():
+        if (
+            job.sde.name in (exact.REVERSIBLE if backward else exact.SCORES)
+            and not problem.end.weighted
+        ):
+            score = exact.SCORES[str(job.sde.name)](job.horizon, **job.sde.arguments)
+            if backward:
+                score = exact.backward(learned.problem.sde, problem.sde, score)
+            reference = jax.device_get(truth.from_score(problem, score, jax.random.key(seed), n))
+            start = truth.at_start(
+                problem, score, reference.y[: 256 if problem.end.is_input else 1]
+            )
+            for suffix, (squared, _) in _errors(learned, problem, start).items():
+                metrics[f"score_mse{suffix}"] = float(squared.mean())
+        elif problem.sde.dim <= 2:
+            reference, metrics = _solved(learned, np.asarray(draw.paths), seed, n)
+        else:
+            return None
+        errors = _errors(learned, problem, reference)
+    for suffix, (squared, kl) in errors.items():
+        metrics[f"bridge_mse{suffix}"] = float(squared.mean())
+        metrics[f"path_kl{suffix}"] = float(kl.mean()) * problem.horizon
+    order = slice(None, 0, -1) if backward else slice(-1)
+    times, rows = problem.grid[order], np.array([1, 2, 3]) * problem.steps // 4
+    x, y, true = map(np.asarray, reference)
+    if not problem.end.is_input:
+        metrics["marginal_error"] = _marginal_error(np.asarray(draw.paths)[:, order], x)
+    scores = learned.scores(times[rows, None], x[rows], y)
+    return Comparison(metrics, times, x, errors[""][0], rows, true[rows], scores)
+
+
+def _marginal_error(paths: Vector, true: Vector) -> float:
+    """The RMS error of each coordinate's mean and SD over time, in units of its largest SD."""
+    spread = true.std(axis=1)
+    misses = np.hypot(paths.mean(axis=0) - true.mean(axis=1), paths.std(axis=0) - spread)
+    return float(np.sqrt(np.mean((misses / spread.max(axis=0)) ** 2)))
+
+
+def _solved(
+    learned: Learned, paths: Vector, seed: int, n: int
+) -> tuple[truth.Truth, dict[str, float]]:
+    problem, parts = learned.problem, []
+    for y in paths[: GRID_ENDS if problem.end.is_input else 1, -1]:
+        law = Point(y.astype(float)) if problem.end.is_input else problem.end.law
+        solution = grid.solve(problem, law, paths, backward=learned.scorer.backward)
+        parts.append(solution.truth(seed, n, y))
+    joined = jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-2), *parts)
+    return joined, {} if problem.end.is_input else {"log_density_grid": solution.log_density}
+
+
+def _frames(learned: Learned) -> dict[str, Frame]:
+    """The result's frame and its baselines', by the suffix of their measures."""
+    baselines = learned.scorer.baselines(learned.frame)
+    return {"": learned.frame} | {f"_{name}": frame for name, frame in baselines.items()}
+
+
+def _errors(
+    learned: Learned, problem: Problem, reference: truth.Truth
+) -> dict[str, tuple[Vector, Vector]]:
+    @light_jit
+    def measure(params: Any, frame: Frame, on: Array, at: truth.Truth) -> tuple[Array, Array]:
+        def score(u: Array, x: Array, y: Array) -> Array:
+            t = problem.horizon - u if learned.scorer.backward else u
+            return on * learned.scorer.score(params, frame, t, x, y)
+
+        return truth.errors(problem, score, at)
+
+    cases = {suffix: (frame, 1.0) for suffix, frame in _frames(learned).items()}
+    cases["_zero"] = learned.frame, 0.0
+    return jax.device_get({s: measure(learned.params, *c, reference) for s, c in cases.items()})

@@ -1,0 +1,61 @@
+"""`bridges check`, and what readers noticed, before any work."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import SMALL
+from typer.testing import CliRunner
+
+import pipeline
+from pipeline.cli import app
+from pipeline.record import prepare
+
+# The second specimen has no SCALE, which the reader notices.
+TPS = "LM=4\n0 0\n1 0\n1 0\n0 1\nID=a\nSCALE=2\nLM=4\n0 0\n3 0\n3 0\n0 2\nID=b\n"
+SHAPES = {
+    "sde": {"name": "kunita"},
+    "start": {"file": "two.tps", "specimen": "a"},
+    "end": {"file": "two.tps", "specimen": "b"},
+    "shapes": {"align": True},
+}
+
+
+def bridges(command, job, *arguments):
+    Path("job.json").write_text(json.dumps(job))
+    return CliRunner().invoke(app, [command, "job.json", *arguments], catch_exceptions=False)
+
+
+def test_it_shows_the_budget_and_the_store_and_writes_nothing():
+    lines = [line.split(None, 1) for line in bridges("check", SMALL).stdout.splitlines()]
+    shown = dict(lines)
+    assert (shown["start"], shown["train.steps"]) == ("(1, 1, 1)", "120")
+    assert shown["store"] == "1.1 MB in 10 shards"
+    assert [path.name for path in Path().iterdir()] == ["job.json"]
+    with pytest.raises(pipeline.InputError, match="GB free"):
+        bridges("check", SMALL, "data.paths=1e12")
+
+
+def test_shapes_are_shown_as_the_file_has_them_and_its_notes_come_before_any_work():
+    Path("two.tps").write_text(TPS)
+    found = json.loads(bridges("check", SHAPES, "--json").stdout)
+    np.testing.assert_array_equal(
+        [found["start"], found["end"]], pipeline.read_landmarks("two.tps").coords
+    )
+    assert "SCALE" in found["warnings"][0]
+    assert "SCALE" in bridges("submit", SHAPES, "--slurm=cpu", "--dry-run").stderr
+
+
+def test_end_points_are_shown():
+    Path("ends.csv").write_text("x,y,z\n1,2,3\n4,5,6\n")
+    job = SMALL | {"end": {"distributed_as": {"samples": {"file": "ends.csv"}}}}
+    found = json.loads(bridges("check", job, "--json").stdout)
+    assert (found["end_samples"], found["warnings"]) == ([[1, 2, 3], [4, 5, 6]], [])
+
+
+def test_a_folder_that_holds_another_job_is_a_warning_unless_it_was_named():
+    prepare.prepare(SMALL, out="runs/job").save_metrics({"ess": 1})
+    assert "holds a different job" in bridges("check", SMALL | {"steps": 30}).stderr
+    with pytest.raises(pipeline.InputError, match="holds a different job"):
+        bridges("check", SMALL | {"steps": 30}, "--out=runs/job")
