@@ -7,7 +7,9 @@ import time
 import jax
 import numpy as np
 
+from pipeline.engine.local import Local
 from pipeline.record.folder import RunFolder
+from pipeline.run import run_on
 
 BRIDGES = [sys.executable, "-m", "pipeline"]
 
@@ -27,6 +29,11 @@ SMALL = {
 def bridges(*arguments, **options):
     command = [*BRIDGES, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
+
+
+def run_here(job, out, overrides=(), command="run"):
+    """The run's folder, after a command on the engine that is this process, with no tracking."""
+    return run_on(Local(), job, {"tracking.uri": "none", **dict(overrides)}, out, command)
 
 
 def wait_until(condition, seconds=120):

@@ -85,6 +85,6 @@ def rows() -> Iterator[Row]:
             f"{n / theirs:,.0f}/s",
             f"{compiling:.1f} s and {rivals[others.index(theirs)][1]:.1f} s",
         )
-        if job.sde.name == "ou":
+        if method.job.sde.name == "ou":
             measured = f"{own / drawing:.2f} times as long"
             yield Row(work, "Only drawing the normals", measured, rate, f"{n / drawing:,.0f}/s")

@@ -23,4 +23,5 @@ def resolve(job: Job, sde: SDE | None = None, *, check: bool = True) -> Any:
         plan = kinds.of(job).build(job.model_copy(update={"sde": model}), factory)
         if check:
             plan.check()
+            _ = plan.portable  # The user's files are copied as they were when they were checked.
     return plan

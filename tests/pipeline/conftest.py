@@ -6,8 +6,6 @@ from types import SimpleNamespace
 import pytest
 from support import BRIDGES, SMALL
 
-from pipeline.engine import cluster
-
 
 @pytest.fixture(scope="session")
 def reference(tmp_path_factory):
@@ -22,10 +20,3 @@ def reference(tmp_path_factory):
     result = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=600)
     assert result.returncode == 0, result.stderr
     return SimpleNamespace(job=job, path=root / "runs" / "small", output=result.stdout, trace=trace)
-
-
-@pytest.fixture(scope="module")
-def shared_ray():
-    """One embedded Ray for all of a module's calls of `pipeline.run`."""
-    with cluster.connected(None):
-        yield

@@ -79,11 +79,11 @@ def test_a_kept_run_is_reopened_and_taken_further_with_the_same_model_only():
         (ou, {}, "must be an sdes.SDE, not function"),
         (ou(1), {"horizn": 2}, "Did you mean 'horizon'"),
         (ou(1), {"end": jnp.ones(2)}, "end.point: has 2 numbers"),
-        (ou(1), {"data": {"paths": 10**12}}, "GB of memory.*out="),
+        (ou(1), {"data": {"paths": 10**11}}, "GB of memory.*out="),
         (
             sdes.SDE(1, lambda t, x: np.sin(x), lambda t, x: 1),
             {},
-            r"test_learn.py, line \d+: drift",
+            r"learn.py, line \d+: drift",
         ),
     ],
 )

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.stats import norm
-from support import bridges
+from support import bridges, run_here
 
 import pipeline
 from pipeline.record import prepare
@@ -26,8 +26,8 @@ LOG_DENSITY = norm.logpdf(0, np.exp(-1), np.sqrt((1 - np.exp(-2)) / 2))
 
 
 @pytest.mark.parametrize("method", ["db_backward", "db_forward"])
-def test_the_reversal_methods_learn(method, shared_ray):
-    metrics = pipeline.run(JOB, "run", overrides={"method": method})
+def test_the_reversal_methods_learn(method):
+    metrics = run_here(JOB, "run", {"method": method}).metrics()
     assert metrics["bridge_mse"] < min(0.05, metrics["bridge_mse_start"])
     assert metrics["marginal_error"] < 0.12
     assert metrics["log_density"] == pytest.approx(LOG_DENSITY, abs=0.04)

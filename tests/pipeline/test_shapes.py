@@ -1,14 +1,12 @@
 from pathlib import Path
 
 import numpy as np
-import pytest
 import xarray
-from support import bridges
+from support import bridges, run_here
 
 import pipeline
 from pipeline.inputs.landmarks import write_tps
 
-pytestmark = pytest.mark.usefixtures("shared_ray")
 QUICK = {
     "steps": 20,
     "data": {"paths": 256, "shard_paths": 64},
@@ -34,7 +32,7 @@ def test_the_operator_trains_on_few_points_and_samples_on_more_in_the_users_coor
         "network": {"kind": "operator", "width": 4, "depth": 2, "guide": False},
         "evaluate": {"samples": 64, "points": 16},
     }
-    metrics = pipeline.run(job, "run")
+    metrics = run_here(job, "run").metrics()
     assert min(metrics["ess"], metrics["ess_guide"], metrics["ess_at_16"]) > 0.2
     pictures = {file.name for file in Path("run/plots").iterdir()}
     assert {"trajectory.png", "strip.png", "spread.png", "animation.gif"} <= pictures
@@ -56,7 +54,7 @@ def test_unordered_landmarks_in_three_dimensions():
         "end": {"file": "skulls.npy", "specimen": 1},
         "evaluate": {"samples": 256},
     }
-    assert pipeline.run(job, "run")["ess"] > 0.7
+    assert run_here(job, "run").metrics()["ess"] > 0.7
     assert bridges("sample", "run", "-n", 3).returncode == 0
     paths = xarray.open_zarr("run/samples/1.zarr", consolidated=False).paths
     assert paths.dims == ("path", "time", "landmark", "coordinate")

@@ -1,4 +1,4 @@
-"""Runs from Python, on one shared Ray."""
+"""The stages, in this process unless Ray is what is tested."""
 
 import shutil
 from pathlib import Path
@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 import xarray
-from support import SMALL, parameters
+from support import SMALL, parameters, run_here
 
 import pipeline
 from pipeline.engine.remote import Ray
@@ -17,13 +17,10 @@ from pipeline.report.track.client import connect
 from pipeline.run import run_on
 from pipeline.studies import grid, sweep
 
-pytestmark = pytest.mark.usefixtures("shared_ray")
-
 
 def train(job, out, **overrides):
     keys = {key.replace("__", "."): value for key, value in overrides.items()}
-    with Ray() as engine:
-        return run_on(engine, job, keys | {"tracking.uri": "none"}, out, "train")
+    return run_here(job, out, keys, "train")
 
 
 def own(drift, diffusion, dim=1, extra=""):
@@ -45,7 +42,9 @@ def test_damaged_shards_are_made_again_and_four_devices_train_as_one(reference):
     Path("shared.zarr/paths/c/4/0/0").write_bytes(flipped)
     assert [i for i in range(10) if not Store("shared.zarr").is_sound(i)] == [1, 2, 3, 4]
 
-    folder = train(SMALL, "run", data__store="shared.zarr", resources__devices=4)
+    keys = {"data.store": "shared.zarr", "resources.devices": 4, "tracking.uri": "none"}
+    with Ray() as engine:
+        folder = run_on(engine, SMALL, keys, "run", "train")
     assert sorted(event["index"] for event in folder.history("shard")) == [1, 2, 3, 4]
     assert folder.history("trainer")[0]["devices"] == 4
     mended, first = (xarray.open_zarr(s, consolidated=False) for s in ("shared.zarr", original))
@@ -82,6 +81,8 @@ def test_a_sweep_is_a_parent_run_with_a_table_over_seeds(reference, tmp_path):
     overrides = ["train.seed=1,2", f"data.store={reference.path}/store.zarr"]
     path = grid.prepare_job(reference.job, overrides, "runs/sweep")
     table = sweep.run(path)
+    first, second = (child.history("trainer")[0]["pid"] for child in grid.children(path))
+    assert first == second
     errors = [child.metrics()["bridge_mse"] for child in grid.children(path)]
     (row,) = (dict(zip(table["columns"], row, strict=True)) for row in table["data"])
     wanted = 2, np.mean(errors), np.std(errors, ddof=1)
@@ -96,7 +97,7 @@ def test_a_sweep_is_a_parent_run_with_a_table_over_seeds(reference, tmp_path):
 
 def test_the_paper_method_learns_ou_in_one_dimension():
     keys = {"sde.dim": 1, "steps": 20, "method": "paper", "data.paths": 20000}
-    metrics = pipeline.run("ou", "run", overrides=keys | {"tracking.uri": "none"})
+    metrics = run_here("ou", "run", keys).metrics()
     assert metrics["bridge_mse"] < metrics["bridge_mse_zero"] / 10
 
 
@@ -110,7 +111,7 @@ def test_the_result_does_not_depend_on_the_units():
     zeros = []
     for unit in (1000, 0.001):
         keys = {"sde.unit": unit, "start": -unit, "end.point": unit}
-        metrics = pipeline.run(job, f"unit{unit}", overrides=keys)
+        metrics = run_here(job, f"unit{unit}", keys).metrics()
         assert metrics["path_kl"] < min(0.06, metrics["path_kl_start"] / 5)
         assert metrics["ess"] > 0.7
         zeros.append(metrics["path_kl_zero"])
@@ -138,7 +139,7 @@ def test_stratonovich_matrix_noise_in_float64_over_a_range_of_ends():
 
 def test_degenerate_noise_is_learned_and_said_to_have_no_weights():
     job = own("jnp.array([x[1], 0.0])", "jnp.array([0.0, 1.0])", 2) | {"start": 0, "steps": 100}
-    metrics = pipeline.run(job | {"end": {"point": [0.5, 0.0]}}, "run")
+    metrics = run_here(job | {"end": {"point": [0.5, 0.0]}}, "run").metrics()
     assert not {"ess", "log_density", "path_kl"} & metrics.keys()
     with pytest.warns(UserWarning, match="degenerate"):
         middle = pipeline.load("run").sample(0, n=1000).paths[:, 50].mean(axis=0)
@@ -147,8 +148,8 @@ def test_degenerate_noise_is_learned_and_said_to_have_no_weights():
 
 def test_the_circle_is_reached_from_inside_and_outside():
     keys = {"data": {"paths": 8192, "shard_paths": 2048}, "train.steps": 50, "steps": 40}
-    keys |= {"evaluate.samples": 256, "evaluate.refine": 1, "tracking.uri": "none"}
-    assert pipeline.run("circle", "run", overrides=keys)["path_kl"] < 0.1
+    keys |= {"evaluate.samples": 256, "evaluate.refine": 1}
+    assert run_here("circle", "run", keys).metrics()["path_kl"] < 0.1
     bridge = pipeline.load("run")
     inside, outside = (bridge.sample(0, start, 1000).paths[:, -2] for start in (0, [5, 0]))
     for points in (inside, outside):  # One step before they land on it.

@@ -37,8 +37,8 @@ def test_a_job_reads_the_same_however_it_was_saved(encoding, newline):
         ("steps=2.5", "steps: must be a valid integer"),
         (
             "method=papr",
-            "method: must be 'weighted', 'db_backward', 'db_forward', 'guided', 'paper' or 'window', "
-            "not 'papr'",
+            "method: must be 'weighted', 'db_backward', 'db_forward', 'guided', 'paper' or "
+            "'window', not 'papr'",
         ),
         ("end.range={low: 0, high: 1}", "end: needs exactly one of"),
         ("data=3", "data: must hold keys and values"),
