@@ -30,7 +30,7 @@ def test_the_fit_is_ous_score_for_every_end_on_and_off_the_grid():
 
 def test_correlations_are_kept_only_where_they_stand_out():
     task = problem(ou(20), 1, 1)
-    assert "decorrelate" not in gaussian.fit(task, [adjoint_cloud(task, 500)[0]])
+    assert gaussian.fit(task, [adjoint_cloud(task, 500)[0]]).decorrelate is None
     sigma = np.array([[1e3, 0.0], [0.9e-3, 0.4e-3]])
     score = start_of(problem(SDE(2, lambda t, x: 0 * x, lambda t, x: sigma), 0, 0))
     x = np.array([1e3, -1e-3])
