@@ -27,7 +27,7 @@ class Record(NamedTuple):
 
     @classmethod
     def of(cls, line: int, values: Iterable[object]) -> "Record":
-        cells = [_text(value).strip().strip("\u200b") for value in values]
+        cells = [_text(value).replace("\xa0", " ").strip().strip("\u200b") for value in values]
         while cells and not cells[-1]:
             cells.pop()
         return cls(line, cells)
@@ -49,7 +49,7 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith((_ZIP, _OLD_EXCEL))
 
 
-def find_separator(text: str) -> str:
+def find_separator(text: str, decimal: str | None = None) -> str:
     """The first of tab, `;`, `|`, comma and space that cuts values out of most rows."""
     lines = (line.strip()[:2000] for line in text[:400_000].split("\n"))
     sample = list(islice((line for line in lines if line and not line.startswith("# ")), 100))
@@ -62,8 +62,11 @@ def find_separator(text: str) -> str:
             and not any(_is_uncut(cell, separator) for cell in cells)
         )
 
-    scores = {each: sum(cuts(line, each) for line in sample) for each in _SEPARATORS}
-    return next((each for each in _SEPARATORS if 2 * scores[each] > max(scores.values())), ",")
+    lone = decimal == "," and all(line.count(",") < 2 and "." not in line for line in sample)
+    choices = _SEPARATORS.replace(",", "") if lone and '"' not in text else _SEPARATORS
+    scores = {each: sum(cuts(line, each) for line in sample) for each in choices}
+    default = "," if "," in choices else ";"
+    return next((each for each in choices if 2 * scores[each] > max(scores.values())), default)
 
 
 def _is_uncut(cell: str, separator: str) -> bool:

@@ -13,7 +13,7 @@ from pipeline.inputs.text import FormatError
 
 
 def load(data: bytes) -> NDArray[np.float64]:
-    """An array, with NaN for what is not finite. Its header is checked before any allocation."""
+    """An array of real numbers. Its header is checked before any allocation."""
     file = io.BytesIO(data)
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -30,6 +30,4 @@ def load(data: bytes) -> NDArray[np.float64]:
         raise FormatError("the file is cut short. Copy or save it again.")
     flat = np.frombuffer(data, dtype, math.prod(shape), file.tell())
     with np.errstate(all="ignore"):
-        array = flat.reshape(shape, order="F" if fortran else "C").astype(np.float64)
-    array[~np.isfinite(array)] = np.nan
-    return array
+        return flat.reshape(shape, order="F" if fortran else "C").astype(np.float64)

@@ -96,7 +96,8 @@ def _marks(cells: Iterable[str]) -> tuple[set[str], bool]:
 
 
 def _bare(text: str) -> str:
-    return (text if text.isascii() else text.translate(_TYPESET)).removesuffix("%").rstrip()
+    """A number without its sign of per cent or of a currency."""
+    return (text if text.isascii() else text.translate(_TYPESET)).strip("$€£¥ ").rstrip("% ")
 
 
 def _standard(text: str, decimal: str | None) -> str | None:

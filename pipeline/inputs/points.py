@@ -29,7 +29,7 @@ def read_points(
         if path.suffix.lower() == ".npy":
             points = npy.load(read_bytes(path))
             points = points[:, None] if points.ndim == 1 else points
-            if points.shape[1:] != (dim,) or np.isnan(points).any():
+            if points.shape[1:] != (dim,) or not np.isfinite(points).all():
                 raise FormatError(f"needs finite numbers of shape (n, {dim}), not {points.shape}.")
         else:
             table = read_table(path, naming(*(columns or "xy"[: 2 * (dim > 1)])), **reading)
@@ -51,7 +51,9 @@ def _points(table: Table, dim: int, columns: Sequence[Column] | None) -> Array:
     if len(chosen) != dim:
         raise FormatError(
             f"a point needs {dim} numbers, but the columns of numbers are "
-            f"{some([table.names[i] for i in chosen]) or 'none'}. Set columns=[…] to choose.",
+            f"{some([table.names[i] for i in chosen]) or 'none'}. Set columns=[…] to choose."
+            + " For decimal commas, set decimal=','."
+            * (dim == 1 and table.separator == ","),
             table.rows[0].line,
         )
     points = table.numbers(chosen, "a coordinate")

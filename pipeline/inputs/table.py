@@ -36,10 +36,13 @@ Column = str | int  # a name, or a position from 0
 Where = Mapping[str, Any]  # column → the value, or the values, of the rows to keep
 
 _SUMMARY = re.compile(
-    r"((grand |sub ?)?(totals?|sum)|means?|averages?|avg|median|summe|gesamt|mittelwert|moyenne"
-    r"|std?\.? ?dev\w*\.?|standard (deviation|error)|variance)( shape| values?)? ?(\(.*\))?:?"
+    r"((grand|overall|group|column) )?((sub ?)?totals?|sum|summe|gesamt|means?|averages?|avg|median"
+    r"|mittelwert|moyenne|centroid|std?\.? ?dev\S*|stabw|standard (deviation|error)|variance)"
+    r"( shape| values?| of .*)? ?(\(.*\))?:?"
 )
-_OR_A_NAME = re.compile(r"(s\.?[de]\.?m?|std|var|cv|n|count|range|min\w*|max\w*|\d\d?%)\.?:?")
+_OR_A_NAME = re.compile(
+    r"(s\.?[de]\.?m?|std|var|cv|iqr|n|count|range|(min|max)(imum)?|\d\d?%)[.:]?"
+)
 
 
 class NoTable(FormatError):
@@ -189,7 +192,7 @@ def parse_table(
     if isinstance(content, bytes):
         separator, records = "", cells.split_workbook(content, reading.get("sheet"), notes)
     else:
-        separator = separator or cells.find_separator(content)
+        separator = separator or cells.find_separator(content, decimal)
         records = list(cells.split_text(content, separator))
 
     if (line := reading.get("header")) is None:
@@ -316,17 +319,20 @@ def _find_header(
 
 def _numbers_columns(first: Record, rest: list[Record], notes: list[str]) -> bool:
     """Whether a first row is the `0,1,2…` of pandas, or the `1.1,2.1,1.2…` of an array in R."""
-    names = first.cells[not first.cells[0] :]
-    size = len(names)
-    if not rest or not (is_counter(names) or array_indices(names)):
+    names = first.cells[not cells.is_value(first.cells[0]) :]
+    if not rest or not names:
         return False
-    if size < _width(rest) or "." in names[0]:
+    counted = is_counter(names, [int(names[0])] if re.fullmatch(r"\d{1,4}", names[0]) else [])
+    if array_indices(names) or (counted and len(names) < _width(rest) and not first.cells[0]):
         return True
-    whole = any(cell.lstrip("-").isdecimal() for record in rest for cell in record.cells)
-    taken = names[0] == "0" and (size > 3 or not whole)
-    if (names[0] == "0" and size > 1) or (size > 1 and not whole) or taken:
+    whole = any(
+        cell.lstrip("-").isdecimal() for record in rest for cell in record.cells[-len(names) :]
+    )
+    zero = first.cells[0] == "0"
+    taken = counted and ((zero or not whole) if len(names) > 3 else (zero and not whole))
+    if taken or (counted and len(names) > 1 and (zero or (len(rest) > 2 and not whole))):
         notes.append(
-            f"Line {first.line}, {quote(','.join(names))}, may be data or a header of column "
+            f"Line {first.line}, {quote(','.join(first.cells))}, may be data or a header of column "
             f"numbers. It was taken for {'a header' if taken else 'data'}: if it is not, "
             f"set header={'false' if taken else 'true'}."
         )
@@ -362,25 +368,39 @@ def _is_units(record: Record) -> bool:
 def _data(records: list[Record], header: Record | None, notes: list[str]) -> list[Record]:
     """The rows without comments, repeats of the header, summaries and footnotes."""
     rows = [r for r in records if not _is_comment(r) and not (header and r.cells == header.cells)]
-    if len(rows) > 2 and rows[0].cells == [str(len(rows) - 1)] and _width(rows) > 1:
-        del rows[0]  # a count of the rows
+    sizes = [str(len(rows) - 1), str(_width(rows))] if len(rows) > 2 else []
+    if sizes and sizes[1] != "1" and rows[0].cells in (sizes[:1], sizes):
+        if sizes[1] != "2" or len(rows[0].cells) == 1:
+            del rows[0]  # a count of the rows, and perhaps of the columns
+        elif not header and not any(cell.isdecimal() for row in rows[1:] for cell in row.cells):
+            notes.append(
+                f"Line {rows[0].line} was read as data, but may count the rows and columns. "
+                "Remove it if it does."
+            )
     named = bool(rows) and not cells.is_value(rows[0].cells[0])
     while rows and _is_footnote(rows[-1], named):
         rows.pop()
-    labels = {row.line: next(filter(None, row.cells), "").lower() for row in rows}
-    if not any(map(_SUMMARY.fullmatch, labels.values())):
+    return _without_summaries(rows, notes)
+
+
+def _without_summaries(rows: list[Record], notes: list[str]) -> list[Record]:
+    """A summary is known by its first cell or, among the last rows, by its first word."""
+    labels = {row.line: next(filter(None, row.cells)) for row in rows}
+    words = [next((c for c in row.cells if c and not cells.is_value(c)), "") for row in rows[-99:]]
+    for row, word in zip(rows[::-1][:8], words[::-1], strict=False):
+        labels[row.line] = word if words.count(word) == 1 else labels[row.line]
+    sure = {line: text for line, text in labels.items() if _SUMMARY.fullmatch(text.lower())}
+    maybe = {line: text for line, text in labels.items() if _OR_A_NAME.fullmatch(text.lower())}
+    found = dict(sorted((sure | maybe).items()))
+    if not (sure or {"min", "max"} <= {text[:3].lower() for text in maybe.values()}):
         return rows
-    lines = {
-        n for n, text in labels.items() if _SUMMARY.fullmatch(text) or _OR_A_NAME.fullmatch(text)
-    }
-    if len(rows) - len(lines) < 2:
+    if len(rows) - len(found) < 2:
         return rows
-    found = dict.fromkeys(next(filter(None, row.cells)) for row in rows if row.line in lines)
     notes.append(
-        f"The summary rows {some(list(found))} (line {some(sorted(lines))}) were left out. "
-        "Rename them if they are data."
+        f"The summary rows {some(list(dict.fromkeys(found.values())))} (line {some(list(found))}) "
+        "were left out. Rename them if they are data."
     )
-    return [row for row in rows if row.line not in lines]
+    return [row for row in rows if row.line not in found]
 
 
 def _is_footnote(record: Record, named: bool) -> bool:

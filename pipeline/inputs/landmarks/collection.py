@@ -21,7 +21,8 @@ MISSING_CODES = (-9999.0, -999.0, 999.0, 9999.0)
 PIXELS, SCALED = "px", "scaled"
 METRES = {"nm": 1e-9, "um": 1e-6, "μm": 1e-6, "micron": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0}
 METRES |= {"in": 0.0254, "inch": 0.0254}
-_CODE_LIKE = re.compile(r"-?(99+(\.9+)?|100+|1e\+\d+|9\.9+e\+\d+|3276[78]|65535)")
+_NINES = [round(10**digits - step, 2) for digits in range(2, 10) for step in (1, 0.1, 0.01)]
+_ROUND = [*_NINES, *(10**digits for digits in range(2, 10)), 32767, 32768, 65535]
 
 
 def conversion(unit: str, to: str) -> float | None:
@@ -191,7 +192,7 @@ def collect(
             )
     for who, point, code in doubts[:1]:
         notes.append(
-            f"Point {point + 1} of {who} lies at {code:g} in every coordinate, far from the rest. "
+            f"Point {point + 1} of {who} lies at {code:g} in every coordinate, unlike the rest. "
             f"Set missing=[{code:g}] if that marks a missing point, or missing=[] if not."
         )
     names, aliases = zip(*((s.name, s.aliases) for s in specimens), strict=True)
@@ -244,12 +245,11 @@ def _coded(
     first, level = points[:, 0], (points == points[:, :1]).all(axis=1)
     if codes is not None:
         return level & np.isin(first, codes), level & False
-    marked = (abs(points) == 999).any(axis=1) | (abs(points) == 9999).any(axis=1)
+    marked = (np.isin(-points, _ROUND) | np.isin(points, _NINES) | (abs(points) > 1e19)).any(axis=1)
     if not (level | marked).any():
         return level, level
-    coded = level & np.isin(first, MISSING_CODES)
-    like = level.copy()
-    like[level] = [x == -1 or bool(_CODE_LIKE.fullmatch(f"{x:g}")) for x in first[level]]
+    marked |= level & np.isin(first, _ROUND)
+    coded, like = level & np.isin(first, MISSING_CODES), level & (marked | (first == -1))
     if not (points[~like] < 0).any():  # tpsDig's −1 is real where other points are negative too
         coded |= like & (first < 0)
     rest = points[~(level | marked | np.isnan(points).any(axis=1))]
@@ -257,8 +257,8 @@ def _coded(
         return coded, level & False
     distance = np.linalg.norm(np.vstack([rest, points]) - rest.mean(axis=0), axis=1)
     far = distance[len(rest) :] > 3 * distance[: len(rest)].max()
-    coded |= far & (marked | (like & (first != -1)))
-    return coded, far & level & ~coded
+    coded |= far & marked
+    return coded, level & ~coded & (far | ((first == 0) & (rest > 0).all()))
 
 
 def _lack(specimen: Specimen, absent: NDArray[np.bool_], coded: NDArray[np.bool_]) -> str:

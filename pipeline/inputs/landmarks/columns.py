@@ -11,6 +11,7 @@ import numpy as np
 from pipeline.inputs.cells import Record
 from pipeline.inputs.landmarks import fields
 from pipeline.inputs.landmarks.collection import METRES
+from pipeline.inputs.numbers import is_absent
 from pipeline.inputs.table import Array, Table, array_indices
 from pipeline.inputs.text import FormatError, quote, some
 
@@ -18,6 +19,7 @@ NAME_THEM = "Name the columns in a header: `specimen,landmark,x,y`, `id,x1,y1,x2
 _QUALITY = r"conf\w*|likelihood|prob\w*|score|err\w*|s[de]|std\w*|var|sigma|uncert\w*|weight"
 _QUALITY += r"|vis(ible|ibility)?"
 _ELSEWHERE = r"gps|utm|wgs|site|locality|location|map|centroid|mean|offset|bbox|size|res(olution)?"
+_ELSEWHERE += r"|scale(bar)?|ruler|calib\w*"
 _Points = dict[tuple[str, int], list[int]]  # (name, which of that name) → its columns
 
 
@@ -42,7 +44,7 @@ def names_axes(row: Record) -> bool:
     """Whether this row is a header with an x and a y column."""
     if row.values() > 1:
         return False
-    return {"x", "y"} <= {_word_axis(cell)[0] for cell in row.cells} or len(_glued(row.cells)) > 1
+    return {"x", "y"} <= {_word_axis(cell)[0] for cell in row.cells} or bool(_glued(row.cells))
 
 
 def coordinates(table: Table, hints: Hints) -> list[Group]:
@@ -51,6 +53,8 @@ def coordinates(table: Table, hints: Hints) -> list[Group]:
     if table.header is None:
         start = next((i for i in range(table.width) if not table.is_text(i)), table.width)
         run = [i for i in range(start, table.width) if i not in ignored]
+        while run and table.is_text(run[-1]) and not all(map(is_absent, table.texts(run[-1]))):
+            run.pop()
         return _unnamed(table, run, hints, ids=is_whole(table, start))
     names = ["" if i in ignored else name for i, name in enumerate(table.names)]
     start = int(not names[0])
@@ -61,9 +65,13 @@ def coordinates(table: Table, hints: Hints) -> list[Group]:
         return _named(table, names, sift=hints.ignore is None)
     series = defaultdict(list)  # `V1,V2,…` or `RawCoord1,RawCoord2,…`
     for column, name in enumerate(names):
-        if (parts := words(name)) and parts[-1].isdecimal():
-            series[" ".join(parts[:-1])].append(column)
-    runs = {stem: run for stem, run in series.items() if len(run) > 1}
+        parts = words(name)
+        if at := [i for i in (-1, 0) if parts and parts[i].isdecimal()]:
+            number = float(parts.pop(at[0]))
+            series[" ".join(parts)].append((number, column))
+    runs = {stem: [i for _, i in sorted(run)] for stem, run in series.items() if len(run) > 1}
+    if {*map(len, runs.values())} in ({2}, {3}) and len(runs) > len(next(iter(runs.values()))):
+        return [Group(*item) for item in runs.items()]  # `tip_1,tip_2,heel_1,heel_2…`
     if len(runs) != 1:
         raise FormatError(
             f"cannot tell which columns are coordinates. {NAME_THEM} If each column is a "
@@ -71,7 +79,6 @@ def coordinates(table: Table, hints: Hints) -> list[Group]:
             table.header.line,
         )
     stem, run = runs.popitem()
-    run.sort(key=lambda column: float(words(names[column])[-1]))
     morphoj = stem.endswith("coord") and not hints.order
     return _unnamed(table, run, hints._replace(order="xyxy") if morphoj else hints)
 
@@ -137,7 +144,7 @@ def _named(table: Table, names: list[str], sift: bool) -> list[Group]:
         names[0] = ""  # R's name for a nameless column of row numbers
     axes = _gather(names, _word_axis)
     points = {key: _in_order(point) for key, point in axes.items()}
-    if len(glued := _glued(names)) > len(points):
+    if len(glued := _glued(names)) > 2 * sum(len(point) > 1 for point in points.values()):
         points, axes = glued, {}
     if sift:
         points = _without(points, lambda name: _has(name, _QUALITY))
@@ -152,8 +159,7 @@ def _named(table: Table, names: list[str], sift: bool) -> list[Group]:
                 line,
             )
     if sift and len(points) > 1:
-        points = _leave(table, points, _near(table, _originals(points)))
-        _note_strays(table, points)
+        points = _without_strays(table, _leave(table, points, _originals(points)))
     keys = list(points)
     if all(name.isdecimal() for name, _ in keys):
         keys.sort(key=lambda key: float(key[0]))
@@ -178,17 +184,23 @@ def _originals(points: _Points) -> _Points:
     return points
 
 
-def _near(table: Table, points: _Points) -> _Points:
-    """Without the pairs of columns that lie far from all the others, as a place on a map does."""
-    if len(points) < 4:
+def _without_strays(table: Table, points: _Points) -> _Points:
+    """Without pairs of columns that lie as far off as a place on a map. Lesser doubts are noted."""
+    unnumbered = [key for key in points if not re.search(r"\d", key[0])]
+    if not unnumbered or len(points) < 4:
         return points
     centres = np.ma.median(np.ma.masked_invalid(_values(table, list(points.values()))), axis=0)
-    offsets = np.sqrt(((centres - np.ma.median(centres, axis=0)) ** 2).sum(axis=1))
-    coded = (centres == centres[:, :1]).all(axis=1)  # missing from most specimens
-    far = np.ma.filled((offsets > 50 * np.ma.median(offsets)) & ~coded, False)
-    if np.ma.median(offsets) == 0 or far.sum() > 2:
-        return points
-    return {key: points[key] for key, away in zip(points, far, strict=True) if not away}
+    offsets = np.ma.sqrt(((centres - np.ma.median(centres, axis=0)) ** 2).sum(axis=1))
+    offsets[(centres == centres[:, :1]).all(axis=1)] = 0  # a code, if missing from most specimens
+    away = dict(zip(points, np.ma.filled(offsets / np.ma.median(offsets), 0), strict=True))
+    far = [key for key in unnumbered if away[key] > 100]
+    odd = [key for key in unnumbered if away[key] > 8 or 3 * len(unnumbered) <= len(points)]
+    if doubtful := [table.names[i] for key in odd if key not in far for i in points[key]]:
+        table.notes.append(
+            f"The columns {some(doubtful)} were read as landmarks, but are unlike the others. "
+            "Set ignore=[…] to leave them out, or ignore=[] if they are landmarks."
+        )
+    return _leave(table, points, {key: points[key] for key in points if key not in far})
 
 
 def _leave(table: Table, points: _Points, kept: _Points) -> _Points:
@@ -198,16 +210,6 @@ def _leave(table: Table, points: _Points, kept: _Points) -> _Points:
             "Set ignore=[] to keep them."
         )
     return kept
-
-
-def _note_strays(table: Table, points: _Points) -> None:
-    strays = [columns for (name, _), columns in points.items() if not re.search(r"\d", name)]
-    if 0 < 2 * len(strays) < len(points):
-        table.notes.append(
-            f"The columns {some([table.names[i] for columns in strays for i in columns])} were "
-            "read as landmarks, though the others are numbered. Set ignore=[…] to leave them out, "
-            "or ignore=[] if they are landmarks."
-        )
 
 
 def _from_above(table: Table, column: int) -> str:
@@ -226,12 +228,13 @@ def _unnamed(table: Table, run: list[int], hints: Hints, ids: bool = False) -> l
     size, dim, line = len(run), hints.dim, table.rows[0].line
     counts = ids and _counts(table, run[0])
     triples = [run[i : i + 3] for i in range(size % 3, size, 3)]
-    if dim != 3 and triples and size % 3 <= counts and _has_confidence(table, triples):
-        if dim is None:
-            table.notes.append(
-                "Every third column lies within 0 to 1, so it may be a confidence and was left "
-                "out. Set dim=3 if it is z, or dim=2 if not."
-            )
+    third = _third(table, triples) if dim != 3 and triples and size % 3 <= counts else None
+    if third and dim is None:
+        table.notes.append(
+            f"Every third column lies within {third}, so it may be a confidence. It was "
+            f"{'left out' if third == '0 to 1' else 'read as z'}. Set dim=3 if it is z, or dim=2."
+        )
+    if third == "0 to 1" or (third and dim == 2 and (third == "0 to 2" or size % 2)):
         return [Group("", triple[:2]) for triple in triples]
     if size >= 6 or (size == 4 and hints.rows):
         dim = fields.choose_dim(size, dim, line, ids=ids)
@@ -239,13 +242,13 @@ def _unnamed(table: Table, run: list[int], hints: Hints, ids: bool = False) -> l
         dim = size
     elif size == 3 and dim == 2 and not ids:
         return [Group("", run[:2])]
-    elif dim is None or not (size == dim or (ids and size - dim == 1)):
-        mend = "Set dim=2 or dim=3. Or: " if size == 3 else ""
+    elif dim is None or not (size == dim or (ids and size - dim in (1, 2))):
+        mend = "Set dim=2 or dim=3. Or: " if size == 3 or ids else ""
         raise FormatError(
             f"cannot tell which of the {table.width} columns are coordinates. {mend}{NAME_THEM}",
             line,
         )
-    columns = np.array(run[size % dim :])
+    columns = np.array(run[size % dim if size > 5 or hints.rows else size - dim :])
     paired, blocks = columns.reshape(-1, dim).tolist(), columns.reshape(dim, -1).T.tolist()
     if (
         hints.order is None
@@ -264,13 +267,18 @@ def _length(table: Table, groups: list[list[int]]) -> float:
     return float(np.nansum(np.linalg.norm(np.diff(_values(table, groups), axis=1), axis=2)))
 
 
-def _has_confidence(table: Table, triples: list[list[int]]) -> bool:
-    """Whether third numbers vary within 0 to 1, while the others range far wider."""
+def _third(table: Table, triples: list[list[int]]) -> str | None:
+    """The range of the third numbers, if it is that of a probability, a flag or a percentage."""
     values = _values(table, triples).reshape(-1, 3)
     values = values[np.isfinite(values).all(axis=1)]
-    if len(values) < 3 or not 0 <= values[:, 2].min() < values[:, 2].max() <= 1:
-        return False
-    return bool(np.ptp(values[:, :2], axis=0).min() > 2)
+    plane, third = values[:, :2], values[:, 2]
+    if len(values) < 3 or third.min() < 0 or not third.any() or np.ptp(plane, axis=0).min() <= 2:
+        return None
+    if third.min() < third.max() <= 1:
+        return "0 to 1"
+    if np.isin(third, (0, 1, 2)).all():
+        return "0 to 2"
+    return "0 to 100" if 50 < third.max() <= 100 and (plane % 1).any() > (third % 1).any() else None
 
 
 def _counts(table: Table, column: int) -> bool:

@@ -17,7 +17,7 @@ from pipeline.inputs.numbers import is_absent, is_number
 from pipeline.inputs.table import Array, Table, array_indices, commonest, is_counter
 from pipeline.inputs.text import FormatError, fold, quote
 
-_POINT = ("landmark", "landmarks", "lm", "lmk", "point", "pt", "coord", "vertex", "bodypart")
+_POINT = ("landmark", "landmarks", "lm", "lmk", "point", "pt", "coord", "vertex", "keypoint")
 _CURVE = ("curve", "outline", "contour")
 _SPECIMEN = ("specimen", "spec", "individual", "ind", "subject", "sample", "shape")
 _NAME = ("id", "name", "image", "file", "filename", "label", "species", "taxon")
@@ -50,6 +50,7 @@ def parse(table: Table, hints: Hints) -> tuple[list[Specimen], str]:
         specimens, layout = _side_by_side(table, values, groups, roles), "long"
     else:
         specimens, layout = _wide(table, values, groups, roles), "wide"
+        _note_mean(table, values)
     rows, stated = {row.line: row for row in table.rows}, _unit(table, used[0])
     for index, specimen in enumerate(specimens):
         row = table.rows[index] if layout == "wide" else rows[specimen.line or 0]
@@ -72,7 +73,7 @@ def _has_specimens_in_columns(table: Table) -> bool:
     """Whether the rows are named `x1,y1…`, or the columns are named freely and are all alike."""
     if table.header and columns.names_axes(table.header):
         return False
-    if len(table.rows) > 3 and columns.names_axes(Record(0, table.texts(0))) and table.is_text(0):
+    if columns.names_axes(Record(0, table.texts(0))) and table.is_text(0):
         return all(re.search("[xyz]", text.lower()) for text in table.texts(0))
     data = [i for i, name in enumerate(table.names) if name]
     numbered = any(name[-1:].isdecimal() for name in table.names)
@@ -82,18 +83,18 @@ def _has_specimens_in_columns(table: Table) -> bool:
 
 
 def _transposed(table: Table) -> Table:
+    """A row for each column, which is a specimen or, under the rows `x` and `y`, a point."""
     table.require_fit()
-    line, labelled = table.rows[0].line, table.is_text(0) or not table.names[0]
-    names = table.texts(0) if table.is_text(0) else None
+    line, size, named = table.rows[0].line, len(table.rows), table.is_text(0)
+    names = table.texts(0) if named else [f"V{i}" for i in range(size)]
+    made_up = "" if table.header or size < 4 else _MADE_UP
     rows = [
-        Record(line, [name if table.header else f"{_MADE_UP}{i}", *table.texts(i)])
+        Record(line, [made_up + name, *table.texts(i)])
         for i, name in enumerate(table.names)
-        if i or not labelled
+        if i or (name and not named)
     ]
-    numbered = [f"V{i}" for i in range(len(table.rows))]
-    return replace(
-        table, header=Record(line, ["specimen", *(names or numbered)]), rows=rows, above=[]
-    )
+    header = Record(line, ["specimen" if size > 3 else "point", *names])
+    return replace(table, header=header, rows=rows, above=[])
 
 
 def _with_heads(table: Table, each: int | None) -> Table:
@@ -137,6 +138,18 @@ def _note_gaps(table: Table) -> None:
         )
 
 
+def _note_mean(table: Table, values: Array) -> None:
+    """Say so if one of the last rows is, whatever its name, the mean of those above."""
+    for index in range(max(3, len(values) - 6), len(values)):
+        above = values[:index]
+        if np.all(abs(values[index] - above.mean(axis=0)) < 0.05 * above.std(axis=0).mean()):
+            table.notes.append(
+                f"Line {table.rows[index].line} holds the mean of the rows above, but was read as "
+                "a specimen. Remove it, and any other summary rows, unless that is meant."
+            )
+            return
+
+
 def _row_spread(values: Array) -> float:
     """The rows' share of the spread in (rows, groups, dim) values: near 0 if they are specimens."""
     known = np.ma.masked_invalid(values)
@@ -148,7 +161,7 @@ def _has_points_in_rows(table: Table, values: Array, roles: _Roles) -> bool:
     """Whether this is R's (points, dim, specimens) array, flattened: `"",X.a,Y.a,X.b…`."""
     names, spread = table.names, _row_spread(values) if len(values) > 2 else 0
     from_r = not names[0] and (
-        all(re.match(r"[xyz]\.", name.lower()) for name in names[1:])
+        all(re.match(r"[xyz]\.|[123]\.[a-w]", name.lower()) for name in names[1:])
         or (array_indices(names[1:]) or (0, False))[1]
     )
     turned = roles.point is not None or (from_r and spread > 0.5)
@@ -183,7 +196,7 @@ def _roles_by_name(table: Table, others: dict[int, str], groups: int) -> _Roles:
 
     point, curve = take(*_POINT), take(*_CURVE)
     if groups > 1:
-        named = (take(*_SPECIMEN), take(*_NAME), 0 if 0 in free else None)
+        named = (take(*_SPECIMEN), take(*_NAME), _own(table, list(free)))
         return _Roles(next((i for i in named if i is not None), None), point)
 
     # A column whose every cell differs labels rows, not specimens, whatever it is called.
@@ -205,22 +218,40 @@ def _roles_by_name(table: Table, others: dict[int, str], groups: int) -> _Roles:
                 )
     if point is None:
         labels = (i for i in unknown if i != specimen and _labels_points(table, i, specimen, curve))
-        point = next((i for i in labels if table.is_text(i)), None)
+        named = [i for i in unknown if specimen is not None or {*unknown[i]} & {*_NAME}]
+        counted = [i for i in named if is_counter(sorted({*table.texts(i)}, key=_natural))]
+        point = next((i for i in labels if table.is_text(i) or i in counted), None)
     return _Roles(specimen, point, curve)
 
 
 def _roles_by_cells(table: Table, others: dict[int, str], groups: int) -> _Roles:
-    """Without a header, the columns before the coordinates are the specimen and the point."""
-    start = next(i for i in range(table.width) if i not in others)
-    if groups > 1 or not start:
-        return _Roles(0 if start else None)
-    if _distinct(table, 0) == len(table.rows):
-        return _Roles(None, 0 if table.is_text(0) else None)
-    if start > 2 or not (in_blocks(table, 0) or (start == 2 and _labels_points(table, 1, 0, None))):
+    """Without a header, the columns beside the coordinates are the specimen and the point."""
+    labels = [i for rank, i in enumerate(others) if i == rank or table.is_text(i)]
+    if groups > 1 or not labels:
+        return _Roles(_own(table, labels))
+    first, second = labels[0], labels[-1]
+    if _distinct(table, first) == len(table.rows):
+        return _Roles(None, first if table.is_text(first) else None)
+    if len(labels) > 2 or not (
+        in_blocks(table, first) or _labels_points(table, second, first, None)
+    ):
         raise FormatError(
             f"cannot tell which column names the specimen. {NAME_THEM}", table.rows[0].line
         )
-    return _Roles(0, 1 if start == 2 and _distinct(table, 1) > 1 else None)
+    return _Roles(first, second if second != first and _distinct(table, second) > 1 else None)
+
+
+def _own(table: Table, labels: list[int]) -> int | None:
+    """The column that names rows: the first of the table, unless a later one tells them apart."""
+    distinct = (i for i in labels if _distinct(table, i) == len(table.rows))
+    first = 0 if 0 in labels else None
+    if table.header and first == 0 and not table.names[1]:
+        return 0
+    return next((i for i in distinct if i == 0 or table.is_text(i)), first)
+
+
+def _natural(text: str) -> tuple[int, str]:
+    return len(text), text
 
 
 def _labels_points(table: Table, column: int, specimen: int | None, curve: int | None) -> bool:

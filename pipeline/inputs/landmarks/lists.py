@@ -15,7 +15,7 @@ from pipeline.inputs.text import FormatError
 AMIRA = re.compile(r"\s*#\s*(?:AmiraMesh|Avizo|HyperMesh)", re.IGNORECASE)
 STEREOMORPH = re.compile(r"<(?:landmarks|curves)(?:\.pixel|\.scaled)? type=", re.IGNORECASE)
 MESHLAB = re.compile(r"<PickedPoints", re.IGNORECASE)
-BRACES = re.compile(r"^\s*n_points\s*:\s*(\d{1,9})", re.IGNORECASE | re.MULTILINE)
+BRACES = re.compile(r"^[ \t]*(?:n_points\s*:|\{\s*[-\d.])", re.IGNORECASE | re.MULTILINE)
 
 
 def parse_amira(text: str) -> list[Specimen]:
@@ -31,7 +31,8 @@ def parse_amira(text: str) -> list[Specimen]:
 def parse_braces(text: str) -> list[Specimen]:
     """The `.pts` of face alignment: `n_points: 68`, and then the points between braces."""
     rows = list(map(fields.row, _lines(_find(r"\{([^}]*)", text, "`{`"))))
-    return [_specimen(rows, int(_find(BRACES.pattern, text, "n_points")[1]))]
+    declared = re.search(r"(?i)n_points\s*:\s*(\d{1,9})", text)
+    return [_specimen(rows, int(declared[1]) if declared else len(rows))]
 
 
 def parse_meshlab(text: str) -> list[Specimen]:

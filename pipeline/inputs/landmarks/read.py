@@ -1,9 +1,13 @@
 """The one way in: decode a file, tell its format, and gather its specimens."""
 
+import json
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal, Unpack
+
+import numpy as np
 
 from pipeline.errors import InputError
 from pipeline.inputs import npy
@@ -80,6 +84,7 @@ def _from_array(array: Array) -> list[Specimen]:
         )
     if array[..., 0].size > MAX_POINTS:
         raise FormatError(f"more than the limit of {MAX_POINTS:,} points. Split the file.")
+    array[~np.isfinite(array)] = np.nan
     return [Specimen("", points) for points in array.reshape(-1, *array.shape[-2:])]
 
 
@@ -100,6 +105,11 @@ def _parse(
     ):
         if signature(text[:100_000]):
             return parse(text), "tps"
+    if re.match(r"\s*\[\s*\[", text):
+        try:
+            return _from_array(np.array(json.loads(text), float)), "tps"
+        except (ValueError, TypeError, RecursionError, OverflowError):
+            raise FormatError("not a JSON list of points, or of specimens of one size.") from None
     if slicer.JSON_SIGNATURE.match(text) or suffix == ".json":
         return slicer.parse_json(text, notes), "tps"
     if slicer.FCSV_SIGNATURE.match(text) or suffix == ".fcsv":
