@@ -1,4 +1,7 @@
-"""`jax.jit` with options for XLA on the CPU, where compiling is much of a small job."""
+"""`jax.jit` with options for XLA on the CPU, where compiling is much of a small job.
+
+Each is for a function that no compiled one calls.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -6,15 +9,30 @@ from typing import Any
 
 import jax
 
-# The older code generator takes 40% less time. Only networks run more slowly for it.
-_LIGHT = {"xla_cpu_use_fusion_emitters": False}
+# LLVM's highest level takes a third longer, and our kernels run no faster for it.
+_QUICK = {"xla_backend_optimization_level": 2}
+# The older code generator takes 40% less time. Only sampling with a network is slower for it.
+_LIGHT = _QUICK | {"xla_cpu_use_fusion_emitters": False}
+_ONCE = _LIGHT | {"xla_backend_optimization_level": 0}
 # The library's sums are quick along a long axis, and slow along a short one.
 _SHORT = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 
 
+def quick_jit(function: Callable[..., Any], **keywords: Any) -> Any:
+    """For a function that evaluates a network many times."""
+    return _jit(function, _QUICK, keywords)
+
+
 def light_jit(function: Callable[..., Any], short_sums: bool = False, **keywords: Any) -> Any:
-    """For a function that runs briefly or holds no network, and that no compiled one calls."""
-    options = _LIGHT | (_SHORT if short_sums else {})
+    return _jit(function, _LIGHT | (_SHORT if short_sums else {}), keywords)
+
+
+def once_jit(function: Callable[..., Any], **keywords: Any) -> Any:
+    """For a function that has next to nothing to compute. Its code is several times slower."""
+    return _jit(function, _ONCE, keywords)
+
+
+def _jit(function: Callable[..., Any], options: dict[str, Any], keywords: dict[str, Any]) -> Any:
     return jax.jit(function, compiler_options=options if _applies() else None, **keywords)
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sdes.compiling import once_jit
 from sdes.ends import End, Point, Vector
 from sdes.sde import SDE
 
@@ -72,4 +73,4 @@ class Problem:
             return first.is_degenerate() | self.sde.noise(self.times[-2], y).is_degenerate()
 
         with jax.core.eval_context():
-            return bool(jax.jit(singular)())
+            return bool(once_jit(singular)())

@@ -19,7 +19,7 @@ from pipeline.cli.options import (
     Slurm,
 )
 from pipeline.console import console, warn
-from pipeline.engine import pause
+from pipeline.engine import cache, pause
 
 if TYPE_CHECKING:
     from pipeline.record.folder import RunFolder
@@ -76,8 +76,7 @@ def sweep(
     from pipeline.report import table
     from pipeline.studies import grid, sweep
 
-    pause_on_signal()
-    _leave_gpus_to(ray_address)
+    _become_driver(ray_address)
     path = grid.prepare_job(job, overrides or [], out)
     console.print(table.render(sweep.run(path, ray_address)))
     console.print(f"Table:  {path / 'table.csv'}\nMLflow: bridges ui {shlex.quote(str(path))}")
@@ -114,8 +113,7 @@ def reproduce(
     if slurm or ray or remote_out or dry_run:
         launch.submit_plans(plans, slurm, ray, remote_out, dry_run)
         return
-    pause_on_signal()
-    _leave_gpus_to(ray_address)
+    _become_driver(ray_address)
     for path in [grid.prepare_grid(plan) for plan in plans]:
         console.print(f"\n{path.name}\n", style="bold")
         console.print(table.render(sweep.run(path, ray_address)))
@@ -133,15 +131,12 @@ def jobs() -> None:
         console.print(f"{name:<14}{file.read_text().splitlines()[0].removeprefix('# ')}")
 
 
-def pause_on_signal() -> None:
-    """SIGUSR1, which Slurm sends before a wall-time limit, makes a run save its place and stop."""
+def _become_driver(address: str | None) -> None:
+    # Slurm sends SIGUSR1 before a wall-time limit. The run then saves its place and stops.
     signal.signal(signal.SIGUSR1, lambda *_: pause.set())
-
-
-def _leave_gpus_to(address: str | None) -> None:
-    """A running cluster hands out its GPUs, so the driver takes none behind its back."""
-    if address:
+    if address:  # A running cluster hands out its GPUs, so the driver takes none behind its back.
         os.environ["JAX_PLATFORMS"] = "cpu"
+    cache.use()
 
 
 def _carry_out(
@@ -155,8 +150,7 @@ def _carry_out(
     from pipeline.engine.remote import Ray
     from pipeline.run import run_on
 
-    pause_on_signal()
-    _leave_gpus_to(address)
+    _become_driver(address)
     with Ray(address, share) as engine:
         return run_on(engine, job, overrides or [], out, command)
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from pipeline.engine import cache
 from pipeline.errors import RunError
 from pipeline.record.folder import RunFolder
 
@@ -29,6 +30,7 @@ class Host:
         _reuse_memory()
         if threads:
             os.environ["PJRT_NPROC"] = str(threads)
+        cache.use()
         import jax
 
         if not gpu:

@@ -12,7 +12,7 @@ from pipeline.plan.kinds.vectors import Vectors
 from pipeline.plan.method import Method
 from pipeline.record import Record
 from sdes.bridges.sample import Draw
-from sdes.compiling import light_jit
+from sdes.compiling import light_jit, quick_jit
 from sdes.ends import Vector
 from sdes.score.frame import Frame
 
@@ -42,7 +42,7 @@ class Learned:
             if plan.carried:
                 self.frame = self.scorer.adapt(self.frame)
         self._scores = light_jit(self._score_rows)
-        self._draw = jax.jit(self._sample)
+        self._draw = quick_jit(self._sample)
 
     def scores(self, t: Vector, x: Vector, y: Vector | float) -> Vector:
         """The score at times (...) and points (..., d), all broadcast together."""

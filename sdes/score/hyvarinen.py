@@ -44,12 +44,14 @@ def best_share(problem: Problem, terms: Terms, clouds: Iterable[Cloud], count: i
     The objective of λr is Aλ² + 2Bλ, least at −B/A. That is shrunk by its own standard error, so
     that a correction which is only noise gets a share near zero. It is measured at `count`
     times, closer together near the end, and interpolated.
+
+    `terms` is a pytree, so that its arrays are no part of the compiled code.
     """
     last = problem.steps - 1
     knots = np.unique(np.round(last * (1 - np.linspace(0, 1, count) ** 2)).astype(int))
 
     @light_jit
-    def measure(cloud: Cloud, key: Array) -> Array:
+    def measure(terms: Terms, cloud: Cloud, key: Array) -> Array:
         def at_time(k: Array) -> Array:
             x, origins = cloud.paths[:, k], cloud.origins[:, k]
             w = jax.nn.softmax(cloud.log_weights[:, k])
@@ -60,7 +62,7 @@ def best_share(problem: Problem, terms: Terms, clouds: Iterable[Cloud], count: i
 
         return jax.lax.map(at_time, knots)
 
-    parts = (np.asarray(measure(c, jax.random.key(i)), float) for i, c in enumerate(clouds))
+    parts = (np.asarray(measure(terms, c, jax.random.key(i)), float) for i, c in enumerate(clouds))
     a, b, variance = sum(parts, np.zeros(())).T
     with np.errstate(all="ignore"):
         share = np.nan_to_num(-b / a * np.maximum(1 - variance / b**2, 0))

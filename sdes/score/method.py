@@ -11,7 +11,7 @@ from jax import Array
 
 from sdes.bridges.sample import Draw, sample
 from sdes.cloud import Cloud
-from sdes.compiling import light_jit
+from sdes.compiling import once_jit
 from sdes.ends import Vector
 from sdes.problem import Problem
 from sdes.score.frame import Frame, Trusted
@@ -77,7 +77,7 @@ class Trained(Method[T]):
         self._graph = nnx.graphdef(nnx.eval_shape(lambda: build(nnx.Rngs(0))))
 
     def init(self, key: Array) -> Params:
-        return light_jit(lambda key: nnx.to_pure_dict(nnx.state(self._build(nnx.Rngs(key)))))(key)
+        return once_jit(lambda key: nnx.to_pure_dict(nnx.state(self._build(nnx.Rngs(key)))))(key)
 
     def network(self, params: Params) -> Any:
         return nnx.merge(self._graph, params)

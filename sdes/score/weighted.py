@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.tree_util import Partial
 
 from sdes.bridges.sample import Score, plain_guide
 from sdes.ends import Vector
@@ -76,7 +77,7 @@ class Corrected(Trained[C]):
         return jnp.sum(batch.weight * (a + 2 * b)) * self.problem.horizon / 2
 
     def finish(self, params: Params, frame: C, held_out: Clouds) -> C:
-        correction = partial(self.correction, params, frame)
+        correction = Partial(self.correction, params, frame)
         return frame.replace(trust=self.best_share(frame, correction, held_out))
 
     def baselines(self, frame: C) -> dict[str, C]:
@@ -91,9 +92,9 @@ class Corrected(Trained[C]):
     def _none(self) -> Array:
         return jax.device_put(0 * self.problem.grid)
 
-    def best_share(self, frame: C, direction: Score, held_out: Clouds) -> Array:
+    def best_share(self, frame: C, direction: Partial, held_out: Clouds) -> Array:
         """How far the start should move in `direction`, at each grid time."""
-        terms = partial(self._terms, frame, direction)
+        terms = Partial(self._terms, frame, direction)
         return hyvarinen.best_share(self.problem, terms, held_out(), self.knots)
 
     def _terms(
@@ -121,7 +122,7 @@ class Weighted(Corrected[Blended]):
         frame = Blended(**vars(gaussian.fit(self.problem, training()))).tilted(tilt)
         if not self._guided:
             return frame
-        blend = self.best_share(frame, partial(self._toward_guide, frame), held_out)
+        blend = self.best_share(frame, Partial(self._toward_guide, frame), held_out)
         return frame.replace(blend=blend)
 
     def baselines(self, frame: Blended) -> dict[str, Blended]:

@@ -18,6 +18,7 @@ from pipeline.plan.schema import Job
 from pipeline.plan.values import vector
 from sdes import ends
 from sdes.bridges.sample import Draw
+from sdes.compiling import once_jit
 from sdes.problem import Problem
 
 M = TypeVar("M", bound=Method, covariant=True)
@@ -64,7 +65,7 @@ class Vectors(Plan, Generic[M]):
     def check(self) -> None:
         problem, sde = self.problem, self.problem.sde
 
-        @jax.jit
+        @once_jit
         def valid(t: jax.Array, x: jax.Array) -> jax.Array:
             total = jnp.sum(sde.ito_drift(t, x) + sde.noise(t, x).variances())
             return sde.contains(x) & jnp.isfinite(total)

@@ -16,6 +16,7 @@ from pipeline.record.store import Store
 from pipeline.stages.generate import Plan
 from pipeline.stages.train.feed import Feed
 from pipeline.stages.train.schedule import MAX_HELD_OUT, Schedule
+from sdes.compiling import light_jit, once_jit
 from sdes.score.frame import Trusted
 from sdes.score.method import Batch, Clouds, Params
 
@@ -36,7 +37,7 @@ class Trainer:
         self._optimiser = self._method.optimiser(plan.method.train.learning_rate, self._steps)
         self._mesh = Mesh(sorted(jax.devices(), key=lambda d: d.process_index), ("data",))
         self._everywhere = NamedSharding(self._mesh, PartitionSpec())
-        self._dispatch = jax.jit(self._take_steps, out_shardings=self._everywhere)
+        self._dispatch = light_jit(self._take_steps, out_shardings=self._everywhere)
 
     def begin(self, saved: int | None) -> None:
         """Goes on from the checkpoint of step `saved`, or fits the start and saves it as step 0."""
@@ -52,7 +53,7 @@ class Trainer:
                 self._clouds(training), self._clouds(held_out), store.plan().tilt
             )
             params = self._method.init(jax.random.fold_in(jax.random.key(self._seed), 0))
-            state = State(params, params, jax.jit(self._optimiser.init)(params))
+            state = State(params, params, once_jit(self._optimiser.init)(params))
         else:
             found = self._checkpoints.read(saved)
             form = jax.tree.structure(jax.eval_shape(self._optimiser.init, found["params"]))

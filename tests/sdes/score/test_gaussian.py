@@ -58,5 +58,7 @@ def test_the_objective_finds_the_right_share_of_a_correction(size, share):
     def terms(t, x, y, signs):
         return hyvarinen.terms(norm, t, x, 0 * x, lambda x: -size * x / (1 - t), signs * 3)
 
-    found = hyvarinen.best_share(task, terms, [adjoint_cloud(task, 40000)[0]], 4)
+    found = hyvarinen.best_share(
+        task, jax.tree_util.Partial(terms), [adjoint_cloud(task, 40000)[0]], 4
+    )
     np.testing.assert_allclose(found, share, atol=0.04)
