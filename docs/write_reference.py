@@ -20,7 +20,11 @@ is unset or depends on the problem; the run's `job.yaml` has the value that was 
 def rows(section: type[schema.Section], prefix: str) -> Iterator[str]:
     for name, field in section.model_fields.items():
         inner = sections(field.annotation)
-        if field.description:
+        shared = section is not schema.Reading and issubclass(section, schema.Reading)
+        if shared and name in schema.Reading.model_fields:
+            if name == "encoding":
+                yield f"| `{prefix}encoding`, … | – | The keys for [any table](#any-table). |"
+        elif field.description:
             default = "–" if field.default is None else json.dumps(field.default, default=str)
             default = "required" if field.is_required() else default
             yield f"| `{prefix}{name}` | {default} | {field.description} |"
@@ -55,6 +59,7 @@ def page() -> str:
             parts.append(table(f"`{name}`", section, f"{name}."))
         if section is schema.End:
             parts.append(table("A law", schema.Law, "LAW."))
+    parts.append(table("Any table", schema.Reading, "SECTION."))
     names = [module.name for module in pkgutil.iter_modules(models.__path__)]
     head = "## Bundled models\n\n| `sde.name` | Arguments | Equation |\n|---|---|---|"
     return "\n".join([*parts, head, *map(model, names), ""])

@@ -125,7 +125,7 @@ def decode(data: bytes, encoding: str, notes: list[str]) -> str:
     return text
 
 
-_UTF8_IN_CP1252 = r"[\xc2-\xef][^\x00-\x7f\xc0-\xff]{1,2}"
+_UTF8_IN_CP1252 = r"(?:[\xc2-\xc5]|\xe2€)[^\x00-\x7f\xc0-\xff]"
 
 
 def _mend(letters: re.Match[str]) -> str:

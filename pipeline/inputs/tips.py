@@ -154,6 +154,7 @@ def _match(
         tips = loose.get(_loose(name)) or loose.get(re.sub(r" \w{0,3}\d+$", "", _loose(name)), [])
         return exact.get(name, tips[0] if len(tips) == 1 else -1)
 
+    garbled = "".join(f" {note}" for note in (*tree.notes, *notes) if "encoding=" in note)
     if not candidates:
         raise InputError(f"{places[0]}: no column is left for the names of the tips.")
     found = {key: np.array(list(map(find, texts))) for key, texts in candidates.items()}
@@ -166,6 +167,7 @@ def _match(
             f"{places[0]}: no name matches a tip of {tree.source}, such as {some(bare, 3)}. Tips "
             "are matched by name, never by order. Set species=COLUMN. For a landmark file, set "
             "species=[…] to list each specimen's tip, or rows=coordinates if each is a column."
+            + garbled
         )
     if numbered := [
         n for n, i in zip(names, nodes, strict=True) if i >= 0 and _loose(n) not in loose
@@ -180,7 +182,8 @@ def _match(
     if bare:
         faults.append(f"These tips of {tree.source} have no data: {some(bare)}.")
     if faults and unmatched != "ignore":
-        raise InputError(f"{' '.join(faults)} Mend the names, or set unmatched=ignore to go on.")
+        mend = "Mend the names, or set unmatched=ignore to go on."
+        raise InputError(" ".join([*faults, mend]) + garbled)
     notes += faults
     return best, nodes
 

@@ -81,7 +81,8 @@ def parse_overrides(overrides: Overrides) -> dict[str, Any]:
     if isinstance(overrides, Mapping):
         return dict(overrides)
     pairs = map(split_override, overrides)
-    return {key: syntax.parse(text, f"The value of {key}") for key, text in pairs}
+    marks = set(",|:")  # Alone, as in shapes.decimal=',' once the shell has taken the quotes.
+    return {k: v if v in marks else syntax.parse(v, f"The value of {k}") for k, v in pairs}
 
 
 def split_override(override: str) -> tuple[str, str]:

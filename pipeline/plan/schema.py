@@ -12,6 +12,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    StrictBool,
     StrictInt,
     model_validator,
 )
@@ -63,6 +64,7 @@ Positive = Annotated[float, BeforeValidator(_not_bool), Field(gt=0)]
 Count = Annotated[int, BeforeValidator(_not_bool), Field(ge=1, le=10**12)]
 Seed = Annotated[int, BeforeValidator(_not_bool), Field(ge=0, lt=2**31)]
 Vector = Annotated[float | list[float], BeforeValidator(_vector)]
+Name = Annotated[str, Field(coerce_numbers_to_str=True)]  # A column or a sheet may be `2020`.
 Location = Annotated[str, Field(min_length=1), AfterValidator(_no_password)]
 
 
@@ -112,7 +114,22 @@ def _start(value: Any) -> Any:
     return Specimen.model_validate(value) if isinstance(value, dict | Specimen) else _vector(value)
 
 
-class Shapes(Section):
+class Reading(Section):
+    """Keys for a table that can be read in two ways. See [Tables](tables.md)."""
+
+    encoding: str | None = None
+    """The code page of a file that is not Unicode. By default cp1252."""
+    separator: str | None = None
+    """What parts the cells: one character, `tab` or `space`."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark, where `1,234` could be read either way."""
+    header: StrictBool | Count | None = None
+    """The header's line; `true` for the first row, `false` if there is none."""
+    sheet: Name | None = None
+    """A workbook's sheet. By default the first that holds values."""
+
+
+class Shapes(Reading):
     """How landmark files are read and prepared, for a job whose start and end are specimens."""
 
     align: bool = False
@@ -122,11 +139,19 @@ class Shapes(Section):
     curves: list[Count] | None = None
     """The point counts of the consecutive curves. By default as the file says."""
     closed: bool | list[bool] = False
-    """Whether the curves are loops, for all or for each."""
+    """Whether the curves are loops, for all or for each. `false` leaves it to the file."""
     dim: Literal[2, 3] | None = None
     """Settles a file that could be 2-D or 3-D."""
-    decimal: Literal[".", ","] | None = None
-    """Settles a file whose decimal mark is unclear."""
+    pairing: Literal["label", "position"] | None = None
+    """How the end's points find the start's. By default by label, if both files have labels."""
+    rows: Literal["specimens", "points", "coordinates"] | None = None
+    """What the rows of a table are."""
+    order: Literal["xyxy", "xxyy"] | None = None
+    """How a table's columns run, if they name no axes."""
+    ignore: list[Name] | None = None
+    """The columns that are no landmarks, in place of the reader's own choice."""
+    each: Count | None = None
+    """How many points each specimen has, in a bare list of points."""
     missing: list[float] | None = None
     """The values that mark a missing point."""
     scale: bool = True
@@ -156,9 +181,11 @@ class Gaussian(Section):
     """Their standard deviations."""
 
 
-class Samples(Section):
+class Samples(Reading):
     file: str
-    """End points, one a row, as CSV or .npy."""
+    """End points, one a row, as a table or .npy."""
+    columns: list[Name] | None = None
+    """The columns that are the coordinates, if the table has other numbers too."""
 
 
 class Law(Section):

@@ -3,10 +3,11 @@
 from pipeline.inputs.landmarks.collection import Landmarks
 from pipeline.inputs.landmarks.match import match_pair
 from pipeline.inputs.landmarks.pair import Pair, prepare_pair
-from pipeline.inputs.landmarks.read import read_landmarks
+from pipeline.inputs.landmarks.read import READ_KEYS, read_landmarks
 from pipeline.inputs.landmarks.write import SUFFIXES, write_landmarks, write_tps
 
 __all__ = [
+    "READ_KEYS",
     "SUFFIXES",
     "Landmarks",
     "Pair",

@@ -49,7 +49,12 @@ def names_axes(row: Record) -> bool:
 
 def coordinates(table: Table, hints: Hints) -> list[Group]:
     """The columns of each point that a row holds."""
-    ignored = {table.column(name) for name in hints.ignore or ()}
+    ignored = set()
+    for name in hints.ignore or ():
+        try:
+            ignored.add(table.column(name))
+        except FormatError:  # It may be meant for the other file of a pair.
+            table.notes.append(f"There is no column {quote(name)} to ignore.")
     if table.header is None:
         start = next((i for i in range(table.width) if not table.is_text(i)), table.width)
         run = [i for i in range(start, table.width) if i not in ignored]

@@ -218,8 +218,8 @@ def _roles_by_name(table: Table, others: dict[int, str], groups: int) -> _Roles:
                 )
     if point is None:
         labels = (i for i in unknown if i != specimen and _labels_points(table, i, specimen, curve))
-        named = [i for i in unknown if specimen is not None or {*unknown[i]} & {*_NAME}]
-        counted = [i for i in named if is_counter(sorted({*table.texts(i)}, key=_natural))]
+        likely = [i for i in unknown if specimen is not None or {*unknown[i]} & {*_NAME}]
+        counted = [i for i in likely if is_counter(sorted({*table.texts(i)}, key=_natural))]
         point = next((i for i in labels if table.is_text(i) or i in counted), None)
     return _Roles(specimen, point, curve)
 

@@ -18,6 +18,7 @@ from pipeline.inputs.landmarks.columns import Hints, names_axes
 from pipeline.inputs.table import Array, NoTable, Reading, parse_table
 from pipeline.inputs.text import FormatError, blame, decode, read_bytes
 
+READ_KEYS = ("missing", "scale", *Hints._fields, *Reading.__annotations__)
 _FORMATS = "TPS, NTS, Morphologika, tables, 3D Slicer, Amira, StereoMorph, MeshLab, .pts and .npy"
 
 

@@ -53,7 +53,9 @@ def parse_json(text: str, notes: list[str]) -> list[Specimen]:
     try:
         document = json.loads(text, parse_int=float)
     except json.JSONDecodeError as error:
-        raise FormatError(f"not valid JSON: {error.msg}.", error.lineno) from None
+        raise FormatError(
+            " ".join([f"not valid JSON: {error.msg}.", *notes]), error.lineno
+        ) from None
     except RecursionError:
         raise FormatError("the JSON is nested too deeply.") from None
     runs, kinds, units, labels = [], [], [], list[tuple[str, str]]()

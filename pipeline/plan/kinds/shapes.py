@@ -1,13 +1,13 @@
 """Bridges between two specimens of landmark files."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from pipeline.errors import InputError
-from pipeline.inputs.landmarks import Pair, prepare_pair, read_landmarks
+from pipeline.inputs.landmarks import READ_KEYS, Pair, match_pair, read_landmarks
+from pipeline.inputs.text import keys_under, qualify
 from pipeline.plan import schema
 from pipeline.plan.kinds.vectors import Vectors
 from pipeline.plan.method import Method, flow_of
@@ -20,6 +20,7 @@ from sdes.flow import ShapeSDE
 from sdes.problem import Problem
 
 MAX_LANDMARKS = 2000  # Each step of a bridge factors a matrix of this size.
+_MATCH = ("pairing", "align", "points", "curves", "closed")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,7 +39,8 @@ class Shapes(Vectors[Method]):
     def build(cls, job: Job, factory: Factory) -> Self:
         """A model that has arguments named `shapes` and `horizon` is given the job's."""
         keys = job.shapes or schema.Shapes()
-        pair, notes = _read_pair(job, keys)
+        pair = _read_pair(job, keys)
+        notes = tuple(qualify(note, "shapes") for note in pair.notes)
         shapes = np.stack([pair.start, pair.end])
         offered = {"shapes": shapes, "horizon": job.horizon}
         taken = {name: value for name, value in offered.items() if factory.takes(name)}
@@ -50,7 +52,7 @@ class Shapes(Vectors[Method]):
         base = sde.base if isinstance(sde, ShapeSDE) else 0 * pair.start
         start, end = (shapes - base).reshape(2, -1)
         problem = Problem(sde, job.horizon, job.steps, start, ends.End(ends.Point(end)))
-        outlined = bool(len(pair.curves) > 1 or keys.curves or keys.points or keys.closed)
+        outlined = bool(len(pair.curves) > 1 or keys.curves or keys.points or any(pair.closed))
         return cls.around(
             problem, job, factory, notes=notes, pair=pair, base=base, outlined=outlined
         )
@@ -87,28 +89,22 @@ class Shapes(Vectors[Method]):
         return self.pair.restore(self.positions(draw), fractions)
 
 
-def _read_pair(job: Job, shapes: schema.Shapes) -> tuple[Pair, tuple[str, ...]]:
-    """The specimens in the frame that the bridge works in, and what their reader had to say."""
+def _read_pair(job: Job, shapes: schema.Shapes) -> Pair:
+    """The specimens in the frame that the bridge works in."""
     assert isinstance(job.start, schema.Specimen) and job.end.file is not None
     files = [job.start.file, job.end.file]
-    options = shapes.model_dump(include={"dim", "decimal", "missing", "scale", "encoding"})
-    read = {file: read_landmarks(Path(file), **options) for file in dict.fromkeys(files)}
-    first, second = (read[file] for file in files)
-    asked = shapes.points if isinstance(shapes.points, list) else [shapes.points]
-    if sum(count or first.coords.shape[1] for count in asked) > MAX_LANDMARKS:
-        raise InputError(
-            f"shapes.points: a bridge takes at most {MAX_LANDMARKS:,} landmarks. Resample to fewer."
-        )
-    pair = prepare_pair(
-        first.specimen(job.start.specimen),
-        second.specimen(job.end.specimen or 0),
-        align=shapes.align,
-        points=shapes.points,
-        curves=shapes.curves or first.curves,
-        closed=shapes.closed,
-        fixed=0 if shapes.curves else first.fixed,
-    )
-    return pair, tuple(note for landmarks in read.values() for note in landmarks.notes)
+    keys = shapes.model_dump(exclude_none=True)
+    reading, matching = ({k: keys[k] for k in names if k in keys} for names in (READ_KEYS, _MATCH))
+    with keys_under("shapes"):
+        read = {file: read_landmarks(file, **reading) for file in dict.fromkeys(files)}
+        first, second = (read[file] for file in files)
+        if np.sum(shapes.points or first.coords.shape[1]) > MAX_LANDMARKS:
+            raise InputError(
+                f"shapes.points: a bridge takes at most {MAX_LANDMARKS:,} landmarks. "
+                "Resample to fewer."
+            )
+        start, end = (first, job.start.specimen), (second, job.end.specimen or 0)
+        return match_pair(start, end, exact=not keys.get("noise"), **matching)
 
 
 KIND = Shapes

@@ -10,6 +10,7 @@ import numpy as np
 
 from pipeline.errors import InputError
 from pipeline.inputs.points import read_points
+from pipeline.inputs.text import keys_under, qualify
 from pipeline.plan import methods, schema
 from pipeline.plan.kind import Plan, Storage
 from pipeline.plan.method import Method
@@ -44,8 +45,9 @@ class Vectors(Plan, Generic[M]):
             )
         sde = factory.build(job.sde.arguments)
         start = vector(job.start, sde.dim, "start")
-        problem = Problem(sde, job.horizon, job.steps, start, _end(job.end, sde.dim))
-        return cls.around(problem, job, factory)
+        notes: list[str] = []
+        problem = Problem(sde, job.horizon, job.steps, start, _end(job.end, sde.dim, notes))
+        return cls.around(problem, job, factory, notes=tuple(notes))
 
     @classmethod
     def around(cls, problem: Problem, job: Job, factory: Factory, **more: Any) -> Self:
@@ -99,7 +101,7 @@ class Vectors(Plan, Generic[M]):
         raise InputError("This run's start and end are not specimens of a landmark file.")
 
 
-def _end(end: schema.End, dim: int) -> ends.End:
+def _end(end: schema.End, dim: int, notes: list[str]) -> ends.End:
     if end.point is not None:
         return ends.End(ends.Point(vector(end.point, dim, "end.point")))
     if end.range:
@@ -109,12 +111,12 @@ def _end(end: schema.End, dim: int) -> ends.End:
             raise InputError("end.range: low must be below high.")
         return ends.End(ends.Box(low, high))
     if end.weighted_by:
-        return ends.End(_law(end.weighted_by, dim, "end.weighted_by"), weighted=True)
+        return ends.End(_law(end.weighted_by, dim, "end.weighted_by", notes), weighted=True)
     assert end.distributed_as
-    return ends.End(_law(end.distributed_as, dim, "end.distributed_as"))
+    return ends.End(_law(end.distributed_as, dim, "end.distributed_as", notes))
 
 
-def _law(law: schema.Law, dim: int, key: str) -> ends.Law:
+def _law(law: schema.Law, dim: int, key: str, notes: list[str]) -> ends.Law:
     if law.circle:
         if dim != 2:
             raise InputError(f"{key}.circle: needs an SDE in 2 dimensions, not {dim}.")
@@ -125,7 +127,11 @@ def _law(law: schema.Law, dim: int, key: str) -> ends.Law:
             raise InputError(f"{key}.gaussian.sd: must be greater than 0.")
         return ends.Normal(vector(law.gaussian.mean, dim, f"{key}.gaussian.mean"), sd)
     assert law.samples
-    return ends.Samples(read_points(Path(law.samples.file), dim))
+    keys, noticed = law.samples.model_dump(exclude={"file"}), list[str]()
+    with keys_under(section := f"{key}.samples"):
+        points = read_points(Path(law.samples.file), dim, noticed, **keys)
+    notes += [f"{law.samples.file}: {qualify(note, section)}" for note in noticed]
+    return ends.Samples(points)
 
 
 KIND = Vectors
