@@ -51,6 +51,8 @@ def parse(text: str, source: object) -> Any:
             f", line {error.problem_mark.line + 1}" if error.problem_mark and "\n" in text else ""
         )
         mend = " Indent with spaces, not tabs." if "\\t" in str(error.problem) else ""
+        if "found ','" in str(error.problem):
+            mend = " Put a comma that is a value in quotes."
         raise InputError(f"{source}{line}: {error.problem}.{mend}") from None
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         raise InputError(f"{source}: not YAML text ({str(error).splitlines()[0]}).") from None

@@ -26,7 +26,7 @@ def kunita(
         width: The kernel's. Landmarks are correlated over √2 times this, the covariance width,
             which by default is a tenth of the shapes' RMS radius.
         amplitude: A coordinate's SD over a unit of time. By default the RMS displacement of a
-            coordinate, over √horizon.
+            coordinate, over √horizon. For equal shapes, a tenth of their radius stands for it.
         nugget: Each landmark's own noise, as a share of the amplitude. It keeps Σ invertible.
         grid: Nodes along each axis. By default they are 0.9 widths apart.
         extent: The grid's lowest and highest coordinate. By default it holds the shapes with room
@@ -34,14 +34,17 @@ def kunita(
         displacements: Whether the state is the displacement from the start, not the position.
     """
     start, end = shapes
+    squared_radius = shapes.var(axis=1).sum(axis=1).mean()
     if width is None:
-        width = 0.1 * math.sqrt(shapes.var(axis=1).sum(axis=1).mean() / 2)
+        width = 0.1 * math.sqrt(squared_radius / 2)
     if amplitude is None:
-        amplitude = math.sqrt(np.mean((end - start) ** 2) / horizon)
+        moved = np.mean((end - start) ** 2)
+        equal = moved < 1e-18 * squared_radius
+        amplitude = math.sqrt((squared_radius / 100 if equal else moved) / horizon)
     if not (width > 0 and amplitude > 0 and nugget >= 0):
         raise ValueError(
-            "width and amplitude must be positive, and nugget at least 0 (for equal shapes or a "
-            "single point, they have no default)"
+            "width and amplitude must be positive, and nugget at least 0 (for a single point, "
+            "they have no default)"
         )
     axes = _axes(shapes, width, 4 * amplitude * math.sqrt(horizon), grid, extent)
     kernel = Kernel(axes, width, amplitude, nugget * amplitude)

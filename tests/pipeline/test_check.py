@@ -54,6 +54,25 @@ def test_end_points_are_shown():
     assert (found["end_samples"], found["warnings"]) == ([[1, 2, 3], [4, 5, 6]], [])
 
 
+def test_outlines_of_one_shape_but_unequal_counts_are_resampled():
+    Path("two.tps").write_text(TPS.replace("LM=4\n0 0\n1 0\n1 0\n", "LM=3\n0 0\n1.5 0\n"))
+    found = json.loads(bridges("check", SHAPES, "--json", "shapes.points=7").stdout)
+    np.testing.assert_allclose(found["end"], 2 * np.array(found["start"]), atol=1e-12)
+    with pytest.raises(pipeline.InputError, match=r"set shapes\.points=N"):
+        bridges("check", SHAPES)
+
+
+def test_doubts_about_end_points_name_their_keys():
+    Path("ends.csv").write_text("0;1;2\n1,500;2,500;3,500\n4,500;5,500;6,500\n")
+    job = SMALL | {"end": {"weighted_by": {"samples": {"file": "ends.csv"}}}}
+    key = "end.weighted_by.samples"
+    with pytest.raises(pipeline.InputError, match=f"Set {key}.decimal=','"):
+        bridges("check", job)
+    found = json.loads(bridges("check", job, "--json", f"{key}.decimal=,").stdout)
+    assert found["end_samples"] == [[1.5, 2.5, 3.5], [4.5, 5.5, 6.5]]
+    assert f"{key}.header=false" in found["warnings"][0]
+
+
 def test_a_folder_that_holds_another_job_is_a_warning_unless_it_was_named():
     prepare.prepare(SMALL, out="runs/job").save_metrics({"ess": 1})
     assert "holds a different job" in bridges("check", SMALL | {"steps": 30}).stderr

@@ -113,8 +113,10 @@ class Landmarks:
         record = self.records[index]
         if index in self.problems:
             record = _unpadded(record)
-            if record.flaw or not outline or np.isnan(record.points).any():
-                raise InputError(self.problems[index])
+            whole = not record.flaw and len(record.points) > 1 and not np.isnan(record.points).any()
+            if not (whole and outline):
+                hint = " If these are outlines, set points=N to resample them."
+                raise InputError(self.problems[index] + hint * whole)
         return record
 
     def index(self, which: int | str) -> int:
