@@ -125,7 +125,7 @@ def carry_out(
     """Runs these stages, keeps the record's state, and gives what the last stage does."""
     record.update(state="running", error=None)
     try:
-        for stage in stages.in_order(names):
+        for stage in stages.in_order(names, plan, record, engine):
             result = stage.run(plan, record, engine)
     except BaseException as error:
         stopped = isinstance(error, Paused | KeyboardInterrupt | SystemExit)

@@ -35,6 +35,9 @@ Workers = AbstractContextManager[Call]
 class Engine(ABC):
     """A call fails with the worker's own error, or with `Lost` if trying again may mend it."""
 
+    def start(self, plan: "Plan") -> None:  # noqa: B027
+        """Gets ready for work now. Otherwise it does so when the first is asked of it."""
+
     @abstractmethod
     def pool(self, kind: type, plan: "Plan", record: "Record") -> Workers:
         """Each call goes to any one free worker, and to another if that one dies."""

@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 from urllib.parse import urlsplit
 
 import psutil
@@ -188,7 +189,7 @@ def _embedded(cpus: int | None) -> Iterator[None]:
             _forget_token()
             try:
                 # Ray forks only to start programs, which JAX's threads do not disturb.
-                with environment(private), warnings.catch_warnings(action="ignore"):
+                with environment(private), _bare(), warnings.catch_warnings(action="ignore"):
                     try:
                         ray.init(
                             "local",
@@ -204,6 +205,15 @@ def _embedded(cpus: int | None) -> Iterator[None]:
             finally:
                 _end(daemons)
                 _forget_token()
+
+
+@contextlib.contextmanager
+def _bare() -> Iterator[None]:
+    """Leaves out three daemons that cost two seconds, and that `ray.init` has no switch for."""
+    node = import_module("ray._private.node").Node
+    unused = {"start_api_server", "start_monitor", "start_log_monitor"} & vars(node).keys()
+    with mock.patch.multiple(node, **dict.fromkeys(unused, lambda *_, **__: None)):
+        yield
 
 
 def _forget_token() -> None:

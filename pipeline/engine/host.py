@@ -1,6 +1,7 @@
 """The Ray actor: a process that is set up before JAX chooses its devices, and holds workers."""
 
 import ctypes
+import gc
 import os
 import platform
 import socket
@@ -27,6 +28,7 @@ class Host:
         if home := os.environ.pop("BRIDGES_HOME", None):  # Ray's daemons have a private home.
             os.environ["HOME"] = home
         os.environ["TPU_SKIP_MDS_QUERY"] = "1"
+        gc.set_threshold(50_000)  # The collector would otherwise take a sixth of the import time.
         _reuse_memory()
         if threads:
             os.environ["PJRT_NPROC"] = str(threads)

@@ -2,6 +2,7 @@
 
 import contextlib
 import threading
+import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -14,6 +15,7 @@ from pipeline.errors import InputError, Lost, RunError
 from pipeline.record import Record
 
 MAX_DEATHS = 4  # For one call: past this, the call itself is taken to be the cause.
+BACKLOG_SECONDS = 1.0  # About what a host takes to start, which less work than this cannot repay.
 
 
 @dataclass(eq=False)
@@ -29,7 +31,7 @@ class Pool:
         """Hosts are spawned as calls pile up. `borrowed` ones are never replaced or killed."""
         self._size, self._spawn, self._borrowed = size, spawn, borrowed
         self.hosts: list[Any] = []
-        self.closed = self.has_worked = False
+        self.closed = False
         self._threads: list[threading.Thread] = []
         self._waiting, self._running = deque[Task](), set[Task]()
         self._changed = threading.Condition()
@@ -45,7 +47,10 @@ class Pool:
                 raise Lost("The generators have been stopped.")
             self._waiting.append(task)
             if len(self._threads) < min(self._size, len(self._waiting) + len(self._running)):
-                self._threads.append(threading.Thread(target=self._serve, daemon=True))
+                patience = BACKLOG_SECONDS if self._threads and not self._borrowed else 0
+                self._threads.append(
+                    threading.Thread(target=self._serve, args=[patience], daemon=True)
+                )
                 self._threads[-1].start()
             self._changed.notify()
         return task.future
@@ -64,7 +69,10 @@ class Pool:
         for thread in set(self._threads) - {threading.current_thread()}:
             thread.join(1)
 
-    def _serve(self) -> None:
+    def _serve(self, patience: float) -> None:
+        while patience > 0 and not self.closed:
+            time.sleep(0.05)
+            patience -= 0.05 * bool(self._waiting)
         try:
             while not self.closed:
                 self._feed()
@@ -101,7 +109,7 @@ class Pool:
     def _finish(self, task: Task, result: Any = None, error: Exception | None = None) -> None:
         with self._changed, contextlib.suppress(KeyError):
             self._running.remove(task)
-            self.has_worked, self._stillborn = True, 0
+            self._stillborn = 0
             task.future.set_exception(error) if error else task.future.set_result(result)
 
     def _mourn(self, host: Any, task: Task | None, error: Exception) -> None:

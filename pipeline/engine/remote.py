@@ -20,6 +20,9 @@ class Ray(Engine, contextlib.ExitStack):
         self._address, self._share = address, share
         self._actors: Actors | None = None
 
+    def start(self, plan: "Plan") -> None:
+        self._reach(plan.job.resources.cpus)
+
     def pool(self, kind: type, plan: "Plan", record: Record) -> Workers:
         assert isinstance(record, RunFolder)
         return self._reach(plan.job.resources.cpus).pool(kind, plan.job.resources, record)

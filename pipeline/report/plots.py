@@ -37,6 +37,13 @@ def _png(figure: Figure) -> bytes:
     return picture.getvalue()
 
 
+def load_fonts() -> None:
+    """The first picture pays for them, and for the typesetter of a logarithmic axis."""
+    figure = Figure((0.5, 0.5))
+    figure.text(0, 0, r"x $\mathdefault{10^{-1}}$")
+    _png(figure)
+
+
 def overview(plan: Any, draw: Draw) -> Figure:
     """The one picture of a run's bridges."""
     return paths(draw)

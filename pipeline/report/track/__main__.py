@@ -1,5 +1,6 @@
 """Copies a folder into MLflow every few seconds, and once more when standard input closes."""
 
+import gc
 import os
 import select
 import sys
@@ -34,6 +35,7 @@ def _has_ended(wait: float = 0) -> bool:
 
 if __name__ == "__main__":
     os.nice(10)
+    gc.set_threshold(50_000)
     code = follow(Path(sys.argv[1]))
     sys.stdout.flush()
     os._exit(code)  # The run is waiting, and MLflow takes a second to unload.

@@ -5,6 +5,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,14 @@ def run(plan: Vectors[Method], record: Record, engine: Engine) -> Bridge:
     return Bridge(learned, record)
 
 
+def get_ready(plan: Vectors[Method], record: Record) -> None:
+    with plan.settings():
+        measures.closed_form(plan)
+    if record.plots:
+        import_module("orbax.checkpoint")
+        report.named(plan.plots), report.named("plots").load_fonts()
+
+
 def reopen(plan: Vectors[Method], record: Record) -> Bridge:
     learned = Learned(plan, record)
     if learned.step != (last := plan.storage.last_step):
@@ -60,15 +69,15 @@ class Evaluation:
         self._metrics |= own.metrics
         self._warnings += own.warnings
         self._plot_bridges(draw)
-        self._against_truth(lambda: measures.compare(self._learned, draw))
+        self._against_truth(lambda: measures.compare(self._learned, lambda: draw))
 
     def _by_weights(self) -> None:
         learned = self._learned
-        with ThreadPoolExecutor(2) as threads:  # Compiling takes one core at a time.
+        with ThreadPoolExecutor(3) as threads:  # Compiling takes one core at a time.
             drawing = threads.submit(measures.bridges, learned)
             density = threads.submit(measures.density, learned, drawing.result)
+            comparison = threads.submit(measures.compare, learned, drawing.result)
             draw = drawing.result()
-            comparison = threads.submit(measures.compare, learned, draw)
             weighed = measures.to_one_end(learned, draw)
             self._warnings += advice.on_draw(learned, weighed)
             self._metrics |= measures.weights(learned, weighed)
@@ -99,8 +108,9 @@ class Evaluation:
             return
         if found and self._plan.method.has_score:
             self._metrics |= found.metrics
-            self._plot("score", found.times, found.x, found.rows, found.true, found.learned)
-            self._plot("error", found.times, found.x, found.squared)
+            if self._record.plots:
+                self._plot("score", found.times, found.x, found.rows, found.true, found.learned())
+                self._plot("error", found.times, found.x, found.squared)
         elif found:
             kept = found.metrics.keys() & {"marginal_error", "log_density_grid"}
             self._metrics |= {key: found.metrics[key] for key in kept}

@@ -2,12 +2,16 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 from jax import Array
 
+from pipeline.plan.kinds.vectors import Vectors
+from pipeline.plan.method import Method
 from pipeline.stages.learned import Learned
 from sdes.bridges.reversal import reverse
 from sdes.bridges.sample import Draw
@@ -18,6 +22,7 @@ from sdes.reference import exact, grid, truth
 from sdes.score.frame import Frame
 
 GRID_ENDS = 4  # End points for which the grid is solved when the score takes one.
+_CLOSED_FORMS = WeakKeyDictionary[Vectors[Method], tuple[truth.Truth, truth.Truth] | None]()
 
 
 class Comparison(NamedTuple):
@@ -29,7 +34,7 @@ class Comparison(NamedTuple):
     squared: Vector  # (L, n): the mean squared error of a coordinate
     rows: Vector  # A few times, with the true and the learned scores there.
     true: Vector
-    learned: Vector
+    learned: Callable[[], Vector]  # Only a picture needs it.
 
 
 def bridges(
@@ -79,30 +84,40 @@ def density(learned: Learned, draw: Callable[[], Draw]) -> dict[str, float]:
     return {"log_density": value, "log_density_se": error}
 
 
-def compare(learned: Learned, draw: Draw) -> Comparison | None:
+def closed_form(plan: Vectors[Method]) -> tuple[truth.Truth, truth.Truth] | None:
+    """The true score on the true bridge, and at the start, for a model that has one."""
+    if plan not in _CLOSED_FORMS:
+        job, backward, found = plan.job, plan.method.scorer.backward, None
+        problem = reverse(plan.problem) if backward else plan.problem
+        known = exact.REVERSIBLE if backward else exact.SCORES
+        if job.sde.name in known and not problem.end.weighted:
+            score = exact.SCORES[str(job.sde.name)](job.horizon, **job.sde.arguments)
+            if backward:
+                score = exact.backward(plan.problem.sde, problem.sde, score)
+            n, _, seed = plan.method.evaluate
+            bridge = jax.device_get(truth.from_score(problem, score, jax.random.key(seed), n))
+            ends = bridge.y[: 256 if problem.end.is_input else 1]
+            found = bridge, truth.at_start(problem, score, ends)
+        _CLOSED_FORMS[plan] = found
+    return _CLOSED_FORMS[plan]
+
+
+def compare(learned: Learned, draw: Callable[[], Draw]) -> Comparison | None:
     """The errors against a closed form or else the grid solver, if either applies.
 
     A backward score is measured as the forward score of the reversed problem.
     """
-    job, backward, metrics = learned.plan.job, learned.scorer.backward, {}
+    backward, metrics = learned.scorer.backward, {}
     problem = reverse(learned.problem) if backward else learned.problem
     n, _, seed = learned.plan.method.evaluate
     with learned.plan.settings():
-        if (
-            job.sde.name in (exact.REVERSIBLE if backward else exact.SCORES)
-            and not problem.end.weighted
-        ):
-            score = exact.SCORES[str(job.sde.name)](job.horizon, **job.sde.arguments)
-            if backward:
-                score = exact.backward(learned.problem.sde, problem.sde, score)
-            reference = jax.device_get(truth.from_score(problem, score, jax.random.key(seed), n))
-            start = truth.at_start(
-                problem, score, reference.y[: 256 if problem.end.is_input else 1]
-            )
+        if known := closed_form(learned.plan):
+            reference, start = known
+            del _CLOSED_FORMS[learned.plan]
             for suffix, (squared, _) in _errors(learned, problem, start).items():
                 metrics[f"score_mse{suffix}"] = float(squared.mean())
         elif problem.sde.dim <= 2:
-            reference, metrics = _solved(learned, np.asarray(draw.paths), seed, n)
+            reference, metrics = _solved(learned, np.asarray(draw().paths), seed, n)
         else:
             return None
         errors = _errors(learned, problem, reference)
@@ -113,8 +128,8 @@ def compare(learned: Learned, draw: Draw) -> Comparison | None:
     times, rows = problem.grid[order], np.array([1, 2, 3]) * problem.steps // 4
     x, y, true = map(np.asarray, reference)
     if not problem.end.is_input:
-        metrics["marginal_error"] = _marginal_error(np.asarray(draw.paths)[:, order], x)
-    scores = learned.scores(times[rows, None], x[rows], y)
+        metrics["marginal_error"] = _marginal_error(np.asarray(draw().paths)[:, order], x)
+    scores = partial(learned.scores, times[rows, None], x[rows], y)
     return Comparison(metrics, times, x, errors[""][0], rows, true[rows], scores)
 
 
