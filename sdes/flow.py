@@ -110,8 +110,39 @@ class Flow(Noise):
         shared = math.prod(k @ k.T for k in self.factors)
         return shared + self.kernel.nugget**2 * jnp.eye(self.n)
 
+    def lower(self) -> Array:
+        """The Cholesky factor of `matrix`."""
+        return cholesky(self.matrix())
+
     def root(self) -> Root:
-        return Triangular(cholesky(self.matrix()), self.dim)
+        return Triangular(self.lower(), self.dim)
+
+
+class Gridless(Flow):
+    """The limit of a fine and endless grid. Its kernel's numbers may be traced, and so fitted."""
+
+    def __init__(self, kernel: Kernel, points: Array) -> None:
+        self.kernel, self.points, (self.n, self.dim) = kernel, points, points.shape
+
+    @property
+    def size(self) -> int:
+        return self.n * self.dim
+
+    def apply(self, z: Array) -> Array:
+        return self.root().apply(z)
+
+    def covariance(self, v: Array) -> Array:
+        return (self.matrix() @ v.reshape(self.n, self.dim)).ravel()
+
+    def variances(self) -> Array:
+        return jnp.full(self.size, self.kernel.amplitude**2 + self.kernel.nugget**2)
+
+    def matrix(self) -> Array:
+        gaps = (
+            sum((x[:, None] - x[None]) ** 2 for x in self.points.T) / (2 * self.kernel.width) ** 2
+        )
+        shared = self.kernel.amplitude**2 * jnp.exp(-jnp.minimum(gaps, 32))
+        return shared + self.kernel.nugget**2 * jnp.eye(self.n)
 
 
 def _contract(left: list[Array], right: list[Array], out: str, *vectors: Array) -> Array:

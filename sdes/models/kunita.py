@@ -1,10 +1,11 @@
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from sdes.ends import Vector
-from sdes.flow import Flow, Kernel, ShapeSDE
+from sdes.flow import Flow, Gridless, Kernel, ShapeSDE
 
 MAX_NODES = 1_000_000
 
@@ -28,7 +29,8 @@ def kunita(
         amplitude: A coordinate's SD over a unit of time. By default the RMS displacement of a
             coordinate, over √horizon. For equal shapes, a tenth of their radius stands for it.
         nugget: Each landmark's own noise, as a share of the amplitude. It keeps Σ invertible.
-        grid: Nodes along each axis. By default they are 0.9 widths apart.
+        grid: Nodes along each axis. By default they are 0.9 widths apart. On a tree it is 0, which
+            is the limit of a fine grid.
         extent: The grid's lowest and highest coordinate. By default it holds the shapes with room
             to wander.
         displacements: Whether the state is the displacement from the start, not the position.
@@ -41,19 +43,21 @@ def kunita(
         moved = np.mean((end - start) ** 2)
         equal = moved < 1e-18 * squared_radius
         amplitude = math.sqrt((squared_radius / 100 if equal else moved) / horizon)
-    if not (width > 0 and amplitude > 0 and nugget >= 0):
+    fitted = any(isinstance(a, jax.core.Tracer) for a in (width, amplitude, nugget))
+    if not (fitted or (width > 0 and amplitude > 0 and nugget >= 0)):
         raise ValueError(
             "width and amplitude must be positive, and nugget at least 0 (for a single point, "
             "they have no default)"
         )
-    axes = _axes(shapes, width, 4 * amplitude * math.sqrt(horizon), grid, extent)
+    wander = 4 * amplitude * math.sqrt(horizon)
+    axes = () if grid == 0 else _axes(shapes, width, wander, grid, extent)
     kernel = Kernel(axes, width, amplitude, nugget * amplitude)
 
     sde: ShapeSDE = ShapeSDE(
         dim=start.size,
         drift=lambda t, x: jnp.zeros_like(x),
-        diffusion=lambda t, x: Flow(kernel, sde.points(x)),
-        adjoint=lambda t, x: kernel.adjoint(sde.points(x)),
+        diffusion=lambda t, x: (Flow if axes else Gridless)(kernel, sde.points(x)),
+        adjoint=(lambda t, x: kernel.adjoint(sde.points(x))) if axes else None,
         kernel=kernel,
         base=start * displacements,
     )

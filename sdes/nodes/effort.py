@@ -1,0 +1,120 @@
+"""How many steps, particles and groups a problem gets: enough for its errors, within a budget.
+
+Costs are reckoned from sizes and never timed, so that a result depends on its seed alone.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sdes.nodes.estimate import Estimate
+from sdes.nodes.graph import Nodes
+from sdes.nodes.likelihood import Effort, Group
+from sdes.nodes.model import Model
+from sdes.nodes.seen import Gaussian
+
+_GROUP, _TOTAL = 5.0, 60.0  # Roughly the seconds on one core for one group, and for all.
+_MOST_STEPS, _MOST_PARTICLES, _MOST_GROUPS = 512, 4096, 256
+_DISTINCT = 1000  # Effective draws wanted at every node.
+_NUMBERS = 1_000_000  # In the draws of one group.
+
+
+@dataclass(frozen=True)
+class Budget:
+    """`steps`, `particles` and `groups` are the user's own, where they are set."""
+
+    first: Effort
+    tolerance: float  # For the log-likelihood.
+    step_cost: float  # Of one particle's step in every interval.
+    size: int  # The numbers in one state at every node.
+    is_gaussian: bool  # Then the twist is exact, and all weights are equal.
+    steps: int | None = None
+    particles: int | None = None
+    groups: int | None = None
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        nodes: Nodes,
+        steps: int | None = None,
+        particles: int | None = None,
+        groups: int | None = None,
+    ) -> "Budget":
+        t, x, (n, axes) = jnp.asarray(nodes.end[0]), model.start.ravel(), model.start.shape
+        factored = n > 3 and (model.is_shape or not model.sde.is_additive(t, x))
+        cost = len(nodes) * (4e-8 * n * axes * (1 + n // 4) + factored * (4e-6 + 1e-9 * n**3))
+        if steps is None:
+            least = 8 if model.is_shape else 16
+            first = _power_of_two(16 * _stiffness(model, nodes), least, 64)
+        else:
+            first = 4 * math.ceil(steps / 4)
+        count = _power_of_two(_GROUP / 8 / (first * cost), 16, 256)
+        size = len(nodes) * n * axes
+        kept = max(k for k in (1, 2, 4, 8) if first // 2 % k == 0 and (k < 3 or k * size < 4000))
+        return cls(
+            Effort(first, particles + particles % 2 if particles else count, kept),
+            0.01 * math.sqrt(max(np.sum(nodes.seen) * axes / 25, 1)),
+            cost,
+            size,
+            not model.is_shape and isinstance(model.seen, Gaussian) and model.sde.is_linear(t, x),
+            *(steps, particles, groups),
+        )
+
+    def cost(self, effort: Effort) -> float:
+        return 1.75 * effort.steps * effort.particles * self.step_cost
+
+    def draws(self, effort: Effort) -> int:
+        """How many draws of the whole path a group hands back."""
+        return int(np.clip(_NUMBERS // (self.size * effort.kept), 2, 64))
+
+    def refined(self, effort: Effort, found: Estimate) -> Effort:
+        """More steps or particles, if what was found asks for them and they can be afforded."""
+        finer = effort._replace(steps=2 * effort.steps)
+        more = effort._replace(particles=4 * effort.particles)
+        rough = found.remainder > 2 * self.tolerance + 2 * found.remainder_noise
+        if rough and not self.steps and finer.steps <= _MOST_STEPS:
+            if self.is_gaussian and self.cost(finer) > _GROUP and effort.particles > 16:
+                finer = finer._replace(particles=effort.particles // 2)
+            if self.cost(finer) <= _GROUP:
+                return finer
+        noisy = found.spread > 0.7 and not self.particles and more.particles <= _MOST_PARTICLES
+        return more if noisy and self.cost(more) <= _GROUP else effort
+
+    def wanted(self, effort: Effort, groups: Sequence[Group], found: Estimate) -> int:
+        """How many groups there should be, judging by those so far."""
+        if self.groups:
+            return self.groups
+        distinct = np.sum([group.distinct for group in groups], axis=0).min()
+        short = max((found.sampling_error / self.tolerance) ** 2, _DISTINCT / distinct)
+        wanted = len(groups) * min(short, 8) if short > 1.2 and np.isfinite(found.value) else 0
+        return int(max(min(max(wanted, 16), _MOST_GROUPS, _TOTAL / self.cost(effort)), 8))
+
+    def repeats(self, effort: Effort, found: Estimate, groups: int) -> int:
+        """How many groups a fit should average at each point."""
+        variance = groups * found.sampling_error**2
+        return int(np.clip(min(variance / 0.1**2, 0.1 / self.cost(effort)), 1, 8))
+
+    def for_fit(self, effort: Effort) -> Effort:
+        return Effort(effort.steps, 2 if self.is_gaussian else effort.particles)
+
+
+def _power_of_two(value: float, low: int, high: int) -> int:
+    return 2 ** math.ceil(math.log2(min(max(value, low), high)))
+
+
+def _stiffness(model: Model, nodes: Nodes) -> float:
+    """The drift's fastest rate where the data are, times the length of an interval."""
+    if model.is_shape:
+        return 0.0
+    rows = np.unique(np.linspace(0, len(nodes) - 1, 100).astype(int))
+    xs = np.tile(np.ravel(model.start), (len(rows), 1))
+    if isinstance(model.seen, Gaussian):
+        xs[:, model.seen.coordinates] = nodes.values[rows, :, 0]
+    slopes = jax.jit(jax.vmap(jax.jacfwd(model.sde.ito_drift, 1)))(nodes.end[rows], xs)
+    rates = np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max(axis=1)
+    return float(np.quantile(rates * (nodes.end - nodes.begin)[rows], 0.9))

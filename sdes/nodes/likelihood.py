@@ -1,0 +1,148 @@
+"""The likelihood of the SDE itself, as a function of its parameters.
+
+The sampler is exact for the Euler–Maruyama chain, whose log-likelihood is off by a multiple of the
+step. So it runs on grids of `steps` and of half as many, which share their noise and their compiled
+code, and extrapolates to a step of 0. A third grid, half as fine again, shows what is left.
+"""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sdes.compiling import light_jit
+from sdes.ends import Vector
+from sdes.nodes.backward import backward
+from sdes.nodes.forward import Sweep, forward, lineages
+from sdes.nodes.graph import Nodes
+from sdes.nodes.model import Model
+from sdes.nodes.reference import Reference, settle
+
+STRIDES = (1, 2, 4)
+
+
+class Effort(NamedTuple):
+    steps: int  # In each interval, on the finest grid. A multiple of 4.
+    particles: int  # In a group. Even.
+    kept: int = 1  # States kept from each interval. It divides steps / 2.
+
+
+class Point(NamedTuple):
+    """The log-likelihood at one value of the parameters."""
+
+    value: float
+    gradient: Vector
+    resolved: bool  # Whether the grids are near enough to each other.
+
+
+class Group(NamedTuple):
+    """What one independent group of particles found."""
+
+    sums: Vector  # (grids, stretches): the log-likelihood of each independent stretch
+    means: Vector  # (2, nodes, kept, points, axes): on the two finer grids
+    variances: Vector  # (nodes, kept, points, axes)
+    distinct: Vector  # (nodes,): the effective number of different draws
+    draws: Vector  # (draws, nodes, kept, points, axes), equally weighted
+
+
+class Likelihood:
+    """Compiled programs for one model and its data. They need float64.
+
+    Args:
+        build: The model at a vector of parameters, which is traced.
+    """
+
+    def __init__(self, build: Callable[[Array], Model], nodes: Nodes) -> None:
+        self.build, self.nodes = build, nodes
+        self._settle = light_jit(self._reference, static_argnums=0)
+        self._slope = light_jit(jax.value_and_grad(self._value, 2), static_argnums=0)
+        self._group = light_jit(self._summary, static_argnums=(0, 1))
+
+    def function(self, effort: Effort, limit: float, parameters: Array, key: Array) -> Array:
+        """The log-likelihood from one group, for `jit`, `grad` and `vmap`.
+
+        Extrapolation moves it by `limit` at most. Otherwise a search or a sampler would be drawn to
+        parameters at which the coarser grid fails.
+        """
+
+        def on_grid(stride: Array) -> Array:
+            fixed = jax.lax.stop_gradient(parameters)
+            points = self._reference(effort.steps, self.nodes, fixed, stride).points
+            return self._value(effort, self.nodes, parameters, stride, points, key)
+
+        fine, coarse = jax.lax.map(on_grid, jnp.array(STRIDES[:2]))
+        return fine + jnp.clip(jnp.nan_to_num(fine - coarse), -limit, limit)
+
+    def point(self, effort: Effort, limit: float, parameters: Vector, keys: Array) -> Point:
+        """The same with its gradient, averaged over a group for each key."""
+
+        def on_grid(stride: int) -> tuple[float, Vector]:
+            points = self.reference(effort.steps, parameters, stride).points
+            found = [self._slope(effort, self.nodes, parameters, stride, points, k) for k in keys]
+            values, gradients = zip(*jax.device_get(found), strict=True)
+            return float(np.mean(values)), np.mean(gradients, axis=0)
+
+        fine, slope = on_grid(1)
+        if not (limit and np.isfinite(fine)):
+            return Point(fine if np.isfinite(fine) else -np.inf, slope, True)
+        coarse, other = on_grid(2)
+        if abs(fine - coarse) < limit:
+            return Point(2 * fine - coarse, 2 * slope - other, True)
+        return Point(fine + (-limit if coarse > fine else limit), slope, False)
+
+    def reference(self, steps: int, parameters: Vector, stride: int = 1) -> Reference:
+        return self._settle(steps, self.nodes, parameters, stride)
+
+    def groups(
+        self, effort: Effort, parameters: Vector, keys: Iterable[Array], draws: int
+    ) -> list[Group]:
+        """A group for each key, with this many draws of the whole path."""
+        grids = [(s, self.reference(effort.steps, parameters, s).points) for s in STRIDES]
+        run = partial(self._group, effort, min(draws, effort.particles), self.nodes, parameters)
+
+        def group(key: Array) -> Group:
+            fine, middle, coarse = jax.device_get([run(*grid, key) for grid in grids])
+            stretches = np.flatnonzero(np.r_[True, fine["fresh"][:-1]])
+            sums = np.add.reduceat([a["gains"] for a in (fine, middle, coarse)], stretches, axis=1)
+            means = np.stack([fine["mean"], middle["mean"]])
+            return Group(sums, means, fine["variance"], fine["distinct"], fine["draws"])
+
+        return [group(key) for key in keys]
+
+    def _reference(self, steps: int, nodes: Nodes, parameters: Array, stride: Array) -> Reference:
+        return settle(self.build(parameters), nodes, nodes.times(steps, stride))
+
+    def _sweep(
+        self,
+        effort: Effort,
+        nodes: Nodes,
+        parameters: Array,
+        stride: Any,
+        points: Array,
+        key: Array,
+    ) -> Sweep:
+        model = self.build(parameters)
+        twist = backward(model, nodes, nodes.times(effort.steps, stride), points)
+        return forward(model, nodes, twist, stride, key, effort.particles, effort.kept)
+
+    def _value(self, effort: Effort, nodes: Nodes, parameters: Array, *rest: Any) -> Array:
+        return jnp.sum(self._sweep(effort, nodes, parameters, *rest).gains)
+
+    def _summary(self, effort: Effort, draws: int, *arguments: Any) -> dict[str, Array]:
+        sweep = self._sweep(effort, *arguments)
+        chosen = lineages(sweep)
+        states = jax.vmap(lambda states, chosen: states[:, chosen])(sweep.states, chosen)
+        copies = jax.vmap(partial(jnp.bincount, length=effort.particles))(chosen)
+        some = jax.random.permutation(arguments[-1], effort.particles)[:draws]
+        return {
+            "gains": sweep.gains,
+            "fresh": sweep.fresh,
+            "mean": states.mean(axis=2),
+            "variance": states.var(axis=2),
+            "distinct": effort.particles**2 / jnp.sum(copies**2, axis=1),
+            "draws": jnp.moveaxis(states[:, :, some], 2, 0),
+        }
