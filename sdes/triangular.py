@@ -2,8 +2,8 @@
 
 jaxlib 0.10 splits a batch of LAPACK calls over the threads that also run the program, and waits
 for them. When as many such batches are under way as there are cores, it hangs for good. Here a
-batch of matrices is taken one at a time instead. The derivatives are written out, since those of
-`custom_vmap` have the wrong shape when an argument is batched and its tangent is not.
+batch of matrices is taken one at a time instead. The derivatives are given apart, since those of
+`custom_vmap` have no transpose, and the wrong shape if an argument is batched and its tangent not.
 
 Tiny matrices need no LAPACK: their arithmetic is written out, and fuses over a whole batch.
 """
@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import solve_triangular
 
 TINY = 3
 
@@ -72,18 +72,6 @@ def _cholesky(matrix: Array) -> Array:
     return jnp.linalg.cholesky(matrix, symmetrize_input=False)
 
 
-@jax.custom_jvp
-@_one_matrix_at_a_time
-def _solve(lower: Array, values: Array) -> Array:
-    return solve_triangular(lower, values, lower=True)
-
-
-@jax.custom_jvp
-@_one_matrix_at_a_time
-def _solve_twice(lower: Array, values: Array) -> Array:
-    return cho_solve((lower, True), values)
-
-
 @_cholesky.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     lower = _cholesky(*primals)
@@ -91,13 +79,23 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return lower, lower @ (jnp.tril(inner) - jnp.diag(jnp.diagonal(inner)) / 2)
 
 
-@_solve.defjvp
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    x = _solve(*primals)
-    return x, _solve(primals[0], tangents[1] - jnp.tril(tangents[0]) @ x)
+_forwards = _one_matrix_at_a_time(lambda a, b: solve_triangular(a, b, lower=True))
+_backwards = _one_matrix_at_a_time(lambda a, b: solve_triangular(a, b, lower=True, trans=1))
 
 
-@_solve_twice.defjvp
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    x, lower, change = _solve_twice(*primals), primals[0], jnp.tril(tangents[0])
-    return x, _solve_twice(lower, tangents[1] - change @ (lower.T @ x) - lower @ (change.T @ x))
+def _solve(lower: Array, values: Array) -> Array:
+    return jax.lax.custom_linear_solve(
+        lambda x: jnp.tril(lower) @ x,
+        values.astype(jnp.result_type(lower, values)),
+        solve=lambda _, b: _forwards(lower, b),
+        transpose_solve=lambda _, b: _backwards(lower, b),
+    )
+
+
+def _solve_twice(lower: Array, values: Array) -> Array:
+    return jax.lax.custom_linear_solve(
+        lambda x: jnp.tril(lower) @ (jnp.tril(lower).T @ x),
+        values.astype(jnp.result_type(lower, values)),
+        solve=lambda _, b: _backwards(lower, _forwards(lower, b)),
+        symmetric=True,
+    )

@@ -20,11 +20,12 @@ def test_batches_and_their_derivatives_are_right_and_reach_lapack_one_at_a_time(
             lower = triangular.cholesky(matrix + (scale - 1) * change)
             return jax.numpy.hstack([f(lower, value) for f in solvers])
 
-        return jax.jvp(solve, (1.0,), (1.0,))
+        return *jax.jvp(solve, (1.0,), (1.0,)), jax.grad(lambda s: solve(s).sum())(1.0)
 
-    result, slope = jax.vmap(solved)(matrices, values)
+    result, slope, reverse = jax.vmap(solved)(matrices, values)
     np.testing.assert_allclose(result, plainly(0))
     np.testing.assert_allclose(slope, (plainly(1e-6) - plainly(-1e-6)) / 2e-6, atol=1e-6)
+    np.testing.assert_allclose(reverse, slope.sum(axis=(1, 2)))
     program = jax.jit(jax.vmap(solved)).lower(matrices, values).as_text()
     calls = [line for line in program.splitlines() if "lapack" in line and "custom_call" in line]
     assert bool(calls) == (n > triangular.TINY)
