@@ -11,7 +11,9 @@ from jax import Array
 from jax.scipy.stats import norm
 from numpy.typing import NDArray
 
-from sdes.noise import Noise
+from sdes.noise import Noise, Triangular
+from sdes.triangular import cholesky
+from sdes.twist.message import Message
 
 Vector = NDArray[np.floating[Any]]
 MAX_ATOMS = 512  # How many points stand for a law in the start's mixture.
@@ -39,6 +41,10 @@ class Law(ABC):
         logs = jax.vmap(lambda y: root.log_density(y - mean, dt))(ys)
         return ys[jax.random.categorical(choice_key, logs)], jax.nn.logmeanexp(logs)
 
+    def message(self) -> Message | None:
+        """π as a Gaussian likelihood of the last state, if it is one."""
+        return None
+
 
 @dataclass(frozen=True)
 class Point(Law):
@@ -49,6 +55,9 @@ class Point(Law):
 
     def candidates(self, key: Array) -> Array:
         return self.draw(key, 1)
+
+    def message(self) -> Message:
+        return Observed(np.eye(len(self.value)), self.value, 0 * self.value).message()
 
 
 @dataclass(frozen=True)
@@ -116,6 +125,40 @@ class Normal(Law):
         y = centre + sd * jax.random.normal(key, mean.shape)
         ratio = jnp.sum(norm.logpdf(y, self.mean, self.sd) - norm.logpdf(y, centre, sd))
         return y, ratio + noise.root().log_density(y - mean, dt)
+
+    def message(self) -> Message:
+        return Observed(np.eye(len(self.mean)), self.mean, self.sd).message()
+
+
+@dataclass(frozen=True)
+class Observed(Law):
+    """A measurement: `value` is `matrix` times the last state, with errors of SD `sd`, or none.
+
+    It is only a likelihood, since it may leave some directions free.
+    """
+
+    matrix: Vector
+    value: Vector
+    sd: Vector
+
+    def draw(self, key: Array, n: int) -> Array:
+        """The smallest state that agrees with the measurement, n times."""
+        return Point(np.linalg.lstsq(self.matrix, self.value)[0]).draw(key, n)
+
+    def land(self, key: Array, mean: Array, noise: Noise, dt: Array) -> tuple[Array, Array]:
+        """A free step and a made-up measurement of it, moved by that one's miss."""
+        matrix, value, variance = self.message()
+        step_key, error_key = jax.random.split(key)
+        cross = jax.vmap(noise.covariance)(matrix) * dt
+        root = Triangular(cholesky(cross @ matrix.T + jnp.diag(variance)))
+        free = mean + noise.apply(jax.random.normal(step_key, (noise.size,))) * dt**0.5
+        seen = matrix @ free + self.sd * jax.random.normal(error_key, value.shape)
+        y = free + root.precision(value - seen) @ cross
+        return y, root.log_density(value - matrix @ mean, jnp.ones(()))
+
+    def message(self) -> Message:
+        parts = self.matrix, self.value, self.sd**2
+        return Message(*(jnp.asarray(part, float) for part in parts))
 
 
 @dataclass(frozen=True)

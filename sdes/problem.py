@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from sdes.compiling import once_jit
-from sdes.ends import End, Point, Vector
+from sdes.ends import End, Observed, Point, Vector
 from sdes.sde import SDE
 
 
@@ -47,10 +47,9 @@ class Problem:
         return self.end.law.value
 
     def ends(self, n: int) -> tuple[Array, Array, Array]:
-        """The starts, ends and times of n bridges to the end point."""
-        shape = n, self.sde.dim
-        starts, ends = (jnp.broadcast_to(jnp.asarray(x), shape) for x in (self.start, self.point))
-        return starts, ends, self.times
+        """The starts, ends and times of n bridges, if the end does not vary."""
+        starts = jnp.broadcast_to(jnp.asarray(self.start), (n, self.sde.dim))
+        return starts, self.end.law.draw(jax.random.key(0), n), self.times
 
     def at(self, table: Array, t: Array) -> Array:
         """Linear interpolation in a table with one row for each grid time.
@@ -74,3 +73,15 @@ class Problem:
 
         with jax.core.eval_context():
             return bool(once_jit(singular)())
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether the end has a density: a measured one has, even if the noise is degenerate."""
+        return isinstance(self.end.law, Observed) or not self.is_degenerate
+
+    @property
+    def noises(self) -> int:
+        """How many normals drive one step of a bridge."""
+        if not self.is_degenerate:
+            return self.sde.dim
+        return int(jax.eval_shape(lambda: jnp.zeros(self.sde.noise(*self.origin).size)).size)

@@ -65,6 +65,48 @@ class Draw(NamedTuple):
         return jax.device_get(Draw(self.times, self.paths[np.asarray(chosen)], level))
 
 
+class Proposal(NamedTuple):
+    """How bridges step along one time grid."""
+
+    times: Array
+    # (k, x, y, z) → the next state, and log of the Euler step's density over the proposal's.
+    move: Callable[[Array, Array, Array, Array], tuple[Array, Array]]
+    score: Callable[[Array, Array, Array], Array]  # (k, x, y) → the score that it follows
+
+    def aims(self, problem: Problem, paths: Array) -> Array:
+        """Where each step of these paths but the last goes on average: (n, L − 1, d)."""
+
+        def aim(k: Array) -> Array:
+            still = jnp.zeros((len(paths), problem.noises))
+            return advance(problem, self, k, paths[:, k], paths[:, -1], still)[0]
+
+        return jax.lax.map(aim, jnp.arange(len(self.times) - 2)).swapaxes(0, 1)
+
+
+def following(problem: Problem, score: Score, times: Array) -> Proposal:
+    """Steps with drift f + Σ score.
+
+    Each step's variance shrinks by the share of the remaining time that it uses, as in Durham and
+    Gallant (2002), which makes the Brownian bridge exact. Under a weighted end condition nothing
+    shrinks. If the noise is degenerate, no weights exist and all are 1.
+    """
+    sde, weighed, times = problem.sde, not problem.is_degenerate, jnp.asarray(times)
+
+    def move(k: Array, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
+        t, dt = times[k], times[k + 1] - times[k]
+        noise = sde.noise(t, x)
+        shrink = 1.0 if problem.end.weighted else 1 - dt / (problem.horizon - t)
+        factor = noise.root() if weighed else noise
+        push = noise.covariance(score(t, x, y)) * dt + factor.apply(z) * jnp.sqrt(shrink * dt)
+        gain = jnp.zeros(())
+        if weighed:
+            target = jnp.sum(noise.root().whiten(push) ** 2) / dt
+            gain = (jnp.sum(z**2) - target + sde.dim * jnp.log(shrink)) / 2
+        return x + sde.ito_drift(t, x) * dt + push, gain
+
+    return Proposal(times, move, lambda k, x, y: score(times[k], x, y))
+
+
 def sample(
     problem: Problem,
     score: Score,
@@ -74,54 +116,71 @@ def sample(
     times: Array,
     normals: Array | None = None,
 ) -> Draw:
-    """Bridges with drift f + Σ score, from each of `starts` to each of `ends`.
+    """Bridges that follow a score."""
+    return walk(problem, following(problem, score, times), key, starts, ends, normals)
 
-    Each step's variance shrinks by the share of the remaining time that it uses, as in Durham and
-    Gallant (2002), which makes the Brownian bridge exact. Under a weighted end condition, `ends`
-    is not used, nothing shrinks, and the last step lands on the end law. If the noise is
-    degenerate, no weights exist and all are 1.
 
-    `normals` (L − 1, n, d) drive the steps before the last. By default they are drawn.
+def walk(
+    problem: Problem,
+    proposal: Proposal,
+    key: Array,
+    starts: Array,
+    ends: Array,
+    normals: Array | None = None,
+) -> Draw:
+    """Bridges from each of `starts` to each of `ends`, or to the law of a weighted end.
+
+    `normals` (L − 1, n, m) drive the steps before the last. By default they are drawn.
     """
-    sde, free, weighed = problem.sde, problem.end.weighted, not problem.is_degenerate
-    noises = sde.dim if weighed else sde.noise(times[0], starts[0]).size
 
-    def move(t: Array, dt: Array, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
-        noise = sde.noise(t, x)
-        shrink = 1.0 if free else 1 - dt / (problem.horizon - t)
-        factor = noise.root() if weighed else noise
-        push = noise.covariance(score(t, x, y)) * dt + factor.apply(z) * jnp.sqrt(shrink * dt)
-        new = x + sde.ito_drift(t, x) * dt + push
-        gain = jnp.zeros(())
-        if weighed:
-            target = jnp.sum(noise.root().whiten(push) ** 2) / dt
-            gain = (jnp.sum(z**2) - target + sde.dim * jnp.log(shrink)) / 2
-        valid = sde.contains(new) & jnp.isfinite(gain + jnp.sum(sde.noise(t + dt, new).variances()))
-        return jnp.where(valid, new, x), jnp.where(valid, gain, -jnp.inf)
-
-    def step(xs: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Any]:
-        t, dt, source = inputs
-        z = jax.random.normal(source, (len(xs), noises)) if normals is None else source
-        xs, gains = jax.vmap(move, (None, None, 0, 0, 0))(t, dt, xs, ends, z)
+    def step(xs: Array, inputs: tuple[Array, Array]) -> tuple[Array, Any]:
+        k, source = inputs
+        z = jax.random.normal(source, (len(xs), problem.noises)) if normals is None else source
+        xs, gains = advance(problem, proposal, k, xs, ends, z)
         return xs, (xs, gains)
 
-    def land(key: Array, x: Array, y: Array) -> tuple[Array, Array]:
-        t, dt = times[-2], times[-1] - times[-2]
+    (path_key, end_key), count = jax.random.split(key), len(proposal.times) - 2
+    sources = jax.random.split(path_key, count) if normals is None else normals
+    xs, (middle, gains) = jax.lax.scan(step, starts, (jnp.arange(count), sources))
+    landed, last = land(problem, proposal, end_key, xs, ends)
+    paths = jnp.concatenate([starts[None], middle, landed[None]]).swapaxes(0, 1)
+    return Draw(proposal.times, paths, jnp.sum(gains, axis=0) + last)
+
+
+def advance(
+    problem: Problem, proposal: Proposal, k: Array, xs: Array, ys: Array, zs: Array
+) -> tuple[Array, Array]:
+    """The k-th step of every path. One that would be lost stays where it is, with no weight."""
+
+    def one(x: Array, y: Array, z: Array) -> tuple[Array, Array]:
+        new, gain = proposal.move(k, x, y, z)
+        size = jnp.sum(problem.sde.noise(proposal.times[k + 1], new).variances())
+        valid = problem.sde.contains(new) & jnp.isfinite(gain + size)
+        return jnp.where(valid, new, x), jnp.where(valid, gain, -jnp.inf)
+
+    return jax.vmap(one)(xs, ys, zs)
+
+
+def land(
+    problem: Problem, proposal: Proposal, key: Array, xs: Array, ys: Array
+) -> tuple[Array, Array]:
+    """The last step of every path, and its log weight."""
+    sde, times = problem.sde, proposal.times
+    t, dt = times[-2], times[-1] - times[-2]
+    if not problem.has_weights:
+        if not problem.end.weighted:
+            return ys, jnp.zeros(len(ys))
+        zs = jax.random.normal(key, (len(xs), problem.noises))
+        return advance(problem, proposal, jnp.asarray(len(times) - 2), xs, ys, zs)
+
+    def one(key: Array, x: Array, y: Array) -> tuple[Array, Array]:
         mean, noise = x + sde.ito_drift(t, x) * dt, sde.noise(t, x)
-        if not weighed:
-            return move(t, dt, x, y, jax.random.normal(key, (noises,))) if free else (y, 0 * dt)
-        if free:
+        if problem.end.weighted:
             return problem.end.law.land(key, mean, noise, dt)
         return y, noise.root().log_density(y - mean, dt)
 
-    path_key, end_key = jax.random.split(key)
-    sources = jax.random.split(path_key, len(times) - 2) if normals is None else normals
-    inputs = times[:-2], jnp.diff(times)[:-1], sources
-    xs, (middle, gains) = jax.lax.scan(step, starts, inputs)
-    landed, last = jax.vmap(land)(jax.random.split(end_key, len(xs)), xs, ends)
-    paths = jnp.concatenate([starts[None], middle, landed[None]]).swapaxes(0, 1)
-    log_weights = jnp.sum(gains, axis=0) + last
-    return Draw(times, paths, jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights))
+    landed, gains = jax.vmap(one)(jax.random.split(key, len(xs)), xs, ys)
+    return landed, jnp.where(jnp.isnan(gains), -jnp.inf, gains)
 
 
 def plain_guide(problem: Problem) -> Score:

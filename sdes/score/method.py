@@ -9,7 +9,7 @@ import optax
 from flax import nnx
 from jax import Array
 
-from sdes.bridges.sample import Draw, sample
+from sdes.bridges.sample import Draw, Proposal, Score, following, walk
 from sdes.cloud import Cloud
 from sdes.compiling import once_jit
 from sdes.ends import Vector
@@ -47,10 +47,17 @@ class Method(ABC, Generic[F]):
     @abstractmethod
     def score(self, params: Params, frame: F, t: Array, x: Array, y: Array) -> Array: ...
 
+    def scores(self, params: Params, frame: F) -> Score:
+        """The score as a function, with any work that its calls share done once."""
+        return partial(self.score, params, frame)
+
+    def proposal(self, params: Params, frame: F, times: Array) -> Proposal:
+        return following(self.problem, self.scores(params, frame), times)
+
     def sample(
         self, params: Params, frame: F, key: Array, starts: Array, ends: Array, times: Array
     ) -> Draw:
-        return sample(self.problem, partial(self.score, params, frame), key, starts, ends, times)
+        return walk(self.problem, self.proposal(params, frame, times), key, starts, ends)
 
     def adapt(self, frame: F) -> F:
         """The frame for this problem, from one that was fitted with other landmarks."""

@@ -1,0 +1,97 @@
+"""What a round's bridges teach: better steps, at points where they went."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sdes import weights
+from sdes.bridges.sample import walk
+from sdes.rounds.network import Cue
+from sdes.rounds.policy import Network, Policy
+
+STRIDE = 0.5  # The share of a full Newton step that the targets take.
+CLIP = 3.0  # No path's slope counts for more than this many times the median one.
+EVEN = 0.5  # The effective share of paths that their tempered weights leave.
+
+
+class Lesson(NamedTuple):
+    """Points, each with the step that the network should take there."""
+
+    cue: Cue
+    shift: Array  # (points, m)
+    log_scale: Array  # (points, m)
+
+
+def losses(network: Network, lesson: Lesson) -> Array:
+    """At each point, the divergence of the network's step from the lesson's, for a whole path."""
+    shift, log_scale = jax.vmap(network)(lesson.cue)
+    misses = (shift - lesson.shift) ** 2 / 2 + (log_scale - lesson.log_scale) ** 2
+    return jnp.sum(misses, axis=1) / lesson.cue.share
+
+
+def practise(policy: Policy, key: Array, paths: int, points: int) -> tuple[Lesson, Array]:
+    """A lesson from the policy's own bridges, and their log weights.
+
+    One backward pass gives the slope of each log weight in each of its normals. It is zero on
+    every path if the policy is exact, so the lesson's noise falls as the policy improves.
+    """
+    problem, proposal = policy.problem, policy.proposal()
+    noise_key, end_key, choice_key = jax.random.split(key, 3)
+    normals = jax.random.normal(noise_key, (len(proposal.times) - 2, paths, problem.noises))
+
+    def total(normals: Array) -> tuple[Array, tuple[Array, Array]]:
+        draw = walk(problem, proposal, end_key, *problem.ends(paths)[:2], normals)
+        return jnp.sum(draw.log_weights), (draw.paths, draw.log_weights)
+
+    slopes, (states, log_weights) = jax.grad(total, has_aux=True)(normals)
+    sizes = jnp.sqrt(jnp.sum(slopes**2, axis=(0, 2)))
+    sound = jnp.isfinite(log_weights + sizes)
+    limits = jnp.minimum(CLIP * jnp.nanmedian(jnp.where(sound, sizes, jnp.nan)) / sizes, 1)
+    shares = _tempered(jnp.where(sound, log_weights, -jnp.inf))
+    k, path = _choose(choice_key, shares, len(normals), points)
+    cue = _at_points(lambda k, x: policy.cue(k, x, policy.twist.lean(k, x)), k, states[path, k])
+    shift, log_scale = jax.vmap(policy.network)(cue)
+    slope = jnp.nan_to_num(STRIDE * slopes[k, path] * limits[path, None])
+    better = shift + jnp.exp(log_scale) * slope, log_scale + slope * normals[k, path] / 2
+    return Lesson(cue, *better), log_weights
+
+
+def imitate(policy: Policy, key: Array, paths: Array, aims: Array, points: int) -> Lesson:
+    """A lesson from other samplers' paths, and from where each of their steps aimed.
+
+    The mean of their steps at a point is the step of one process that takes all of their routes.
+    """
+
+    def at_point(k: Array, x: Array, aim: Array) -> Lesson:
+        lean = policy.twist.lean(k, x)
+        shift = policy.twist.shake(k, x, lean, aim)
+        return Lesson(policy.cue(k, x, lean), shift, jnp.zeros_like(shift))
+
+    k, path = _choose(key, jnp.zeros(len(paths)), aims.shape[1], points)
+    return _at_points(at_point, k, paths[path, k], aims[path, k])
+
+
+def _tempered(log_weights: Array) -> Array:
+    """The highest power of the weights that leaves them fairly even.
+
+    Unweighted paths would favour the routes that they already take. Weighted ones seek out those
+    that they take too seldom.
+    """
+    tried = 0.7 ** jnp.arange(32)[:, None] * log_weights[None]
+    even = jax.vmap(weights.ess)(tried) >= EVEN * jnp.mean(jnp.isfinite(log_weights))
+    return tried[jnp.argmax(even.at[-1].set(True))]
+
+
+def _choose(key: Array, log_weights: Array, steps: int, points: int) -> tuple[Array, Array]:
+    """Steps and paths: each path as often as its weight says, at evenly spread times."""
+    path_key, time_key = jax.random.split(key)
+    turns = (jax.random.uniform(time_key) + 0.618034 * jnp.arange(points)) % 1
+    k = jnp.minimum((turns * steps).astype(int), steps - 1)
+    return k, weights.resample(path_key, log_weights, points)
+
+
+def _at_points(function: Any, *columns: Array) -> Any:
+    """In batches, since each point looks up matrices of its own time."""
+    return jax.lax.map(lambda row: function(*row), columns, batch_size=256)
