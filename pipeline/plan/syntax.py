@@ -44,6 +44,8 @@ _Loader.add_constructor(
 
 def parse(text: str, source: object) -> Any:
     """The value that `text` spells. `source` names it in an error."""
+    # Text that is pasted from a web page has no-break spaces where YAML wants plain ones.
+    text = re.sub(r"(?m)(^|(?<=[:,-]))[ \xa0]+", lambda gap: " " * len(gap[0]), text)
     try:
         value = yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:

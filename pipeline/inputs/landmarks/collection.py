@@ -18,6 +18,7 @@ Label = tuple[str, str]  # a point's curve, and its name or number
 
 MAX_POINTS = 2_000_000
 MISSING_CODES = (-9999.0, -999.0, 999.0, 9999.0)
+TABLES = ("wide", "long", "columns")
 PIXELS, SCALED = "px", "scaled"
 METRES = {"nm": 1e-9, "um": 1e-6, "μm": 1e-6, "micron": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0}
 METRES |= {"in": 0.0254, "inch": 0.0254}
@@ -112,7 +113,7 @@ class Landmarks:
         index = self.index(which)
         record = self.records[index]
         if index in self.problems:
-            record = _unpadded(record)
+            record = _unpadded(record) if self.format in TABLES else record
             whole = not record.flaw and len(record.points) > 1 and not np.isnan(record.points).any()
             if not (whole and outline):
                 hint = " If these are outlines, set points=N to resample them."

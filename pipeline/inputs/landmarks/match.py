@@ -36,6 +36,11 @@ def match_pair(
     first, second = (file.record(which, points is not None) for file, which in (start, end))
     files = {file.source: file.notes for file, _ in (start, end)}
     notes = [f"{source}: {note}" for source, own in files.items() for note in own]
+    for name, (file, which), own in (("start", start, first), ("end", end, second)):
+        if len(own.points) < len(file.records[file.index(which)].points):
+            notes.append(
+                f"The {name} lacks the last points of a curve, and was taken to end there."
+            )
     if pairing == "label":
         second = _by_label(first, second, notes)
     second = _in_unit(first, second, notes)

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pipeline.errors import InputError
+from pipeline.inputs.landmarks.collection import TABLES
 from pipeline.inputs.table import Array, write_table
 from pipeline.inputs.text import write_text
 
 SUFFIXES = {"tps": ".tps", "nts": ".nts", "morphologika": ".txt", "npy": ".npy"}
-SUFFIXES |= dict.fromkeys(("wide", "long", "columns"), ".csv")
+SUFFIXES |= dict.fromkeys(TABLES, ".csv")
 
 
 def write_tps(path: str | Path, coords: ArrayLike, names: Sequence[str]) -> None:

@@ -90,6 +90,10 @@ def test_paths_are_relative_to_where_they_were_written(tmp_path):
     assert job.data.store == f"{tmp_path}/here.zarr"
 
 
+def test_no_break_spaces_of_pasted_text_are_spaces():
+    assert syntax.parse(TEXT.replace(" ", "\xa0"), "job") == syntax.parse(TEXT, "job")
+
+
 def test_written_values_read_back_the_same():
     tree = {"texts": ["1e3", "no", "010", "nan", "", "a: b\n"], "numbers": [1e-7, 1e22, 3, True]}
     assert syntax.parse(syntax.dump(tree), "tree") == tree
