@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sdes.nodes import flows
 from sdes.nodes.graph import Nodes, ascend
 from sdes.nodes.model import Model, last_steps
 from sdes.nodes.seen import Information
@@ -24,13 +25,22 @@ class Twist(NamedTuple):
     earlier: Information  # At its parent, from the node and all beyond it.
 
 
-def backward(model: Model, nodes: Nodes, times: Array, points: Array) -> Twist:
-    """Filters from the tips to the root, with the SDE linearised at `points` (nodes, L + 1, …)."""
+def backward(
+    model: Model, nodes: Nodes, times: Array, points: Array, smoothed: Array | bool = True
+) -> Twist:
+    """Filters from the tips to the root, with the SDE linearised at `points` (nodes, L + 1, …).
+
+    A flow's messages are tilted only if the points are `smoothed`, and so lead to the data.
+    """
     linear = jax.vmap(model.stand_in)(times, points)
     blur = jax.vmap(model.blur)(linear.slope[:, -2], linear.factor[:, -2], last_steps(nodes, times))
 
-    def back(message: Message, step: tuple[Array, Array, Array]) -> tuple[Message, Message]:
-        return message.pull_back(*step), message
+    def back(message: Message, row: tuple[Array, ...]) -> tuple[Message, Message]:
+        flow, shift, factor, t, dt, centre = row
+        earlier = message.pull_back(flow, shift, factor)
+        if model.is_shape:
+            earlier = flows.tilted(model, t, dt * smoothed, centre, earlier)
+        return earlier, message
 
     def visit(
         later: Information, node: Nodes, row: tuple[Array, Linear, Array]
@@ -39,7 +49,8 @@ def backward(model: Model, nodes: Nodes, times: Array, points: Array) -> Twist:
         centre = linear.path[-1]
         known, pinned = model.seen.pin(node, centre)
         here = later.given(known, pinned - centre).plus(model.seen.near(node, centre, blur))
-        first, messages = jax.lax.scan(back, here.message(), linear.steps(times), reverse=True)
+        steps = *linear.steps(times), times[:-1], jnp.diff(times), linear.path[:-1]
+        first, messages = jax.lax.scan(back, here.message(), steps, reverse=True)
         earlier = Information.of(first)
         return earlier, (messages, later, earlier)
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sdes import weights
+from sdes.nodes import flows
 from sdes.nodes.backward import Twist
 from sdes.nodes.graph import Nodes
 from sdes.nodes.model import Model
@@ -37,6 +38,7 @@ def forward(
 ) -> Sweep:
     """One group of particles, in antithetic pairs. Grids that share a key share their noise."""
     steps, noises = twist.times.shape[1] - 1, twist.linear.factor.shape[-1]
+    noises *= 1 + model.is_shape
     start = twist.linear.path[0, 0] if model.free_start else model.start
     even = jnp.full(particles, -jnp.log(particles))
 
@@ -47,9 +49,14 @@ def forward(
 
             def move() -> tuple[Array, Array, Array]:
                 half = (noise + z) / jnp.sqrt(stride)
-                new, gain = jax.vmap(
-                    lambda x, z: _step(model, t, dt, node.goal, message, centre, frozen, x, z)
-                )(xs, jnp.concatenate([half, -half]))
+                zs = jnp.concatenate([half, -half])
+                if model.is_shape:
+                    left, last = node.end - (t + dt), row.linear.path[-1]
+                    new, gain = flows.steps(model, t, dt, left, message, centre, last, xs, zs)
+                else:
+                    new, gain = jax.vmap(
+                        lambda x, z: _step(model, t, dt, node.goal, message, centre, frozen, x, z)
+                    )(xs, zs)
                 return new, gains + gain, jnp.zeros_like(noise)
 
             state = jax.lax.cond(dt > 0, move, lambda: (xs, gains, noise + z))

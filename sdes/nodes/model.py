@@ -40,6 +40,12 @@ class Model:
             return noise.lower()
         return jax.vmap(noise.apply, 1, 1)(jnp.eye(noise.size))
 
+    def covariance(self, t: Array, x: Array) -> Array:
+        """A flow's σσᵀ, between points."""
+        noise = self.sde.noise(t, x.ravel())
+        assert isinstance(noise, Flow)
+        return noise.matrix()
+
     def holds(self, t: Array, x: Array) -> Array:
         """Whether the SDE is defined at x."""
         x = jax.lax.stop_gradient(x).ravel()

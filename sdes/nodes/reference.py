@@ -58,11 +58,11 @@ def settle(model: Model, nodes: Nodes, times: Array) -> Reference:
 
     def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, before, share, old, _ = state
-        twist = backward(model, nodes, times, spread(old))
+        twist = backward(model, nodes, times, spread(old), count > 0)
         new = _smooth(model, nodes, twist)
         variance = jnp.diagonal(new.covariance, axis1=2, axis2=3).max(axis=1)[:, None, :, None]
         moves = (new.mean - old.mean) ** 2 / (variance + jnp.mean(variance, 0, keepdims=True) / 100)
-        move = jnp.sqrt(jnp.max(moves, where=jnp.isfinite(moves), initial=0))
+        move = jnp.sqrt(jnp.max(moves[1:], where=jnp.isfinite(moves[1:]), initial=0))
         share = jnp.where(move > 0.9 * before, jnp.maximum(share / 2, 0.2), share)
         toward = jax.vmap(
             jax.vmap(lambda t, a, b: _toward(lambda x: model.holds(t, x), a, b, share))
