@@ -12,8 +12,9 @@ from sdes import models
 
 HEAD = """# Job reference
 
-This page is generated from the schema. A job needs `sde`, `start` and `end`. A default shown as –
-is unset or depends on the problem; the run's `job.yaml` has the value that was used.
+This page is generated from the schema. A job needs `sde`, and `start` and `end`, a `series` or a
+`tree`. A default shown as – is unset or depends on the problem; the run's `job.yaml` has the
+value that was used.
 """
 
 
@@ -28,15 +29,16 @@ def rows(section: type[schema.Section], prefix: str) -> Iterator[str]:
             default = "–" if field.default is None else json.dumps(field.default, default=str)
             default = "required" if field.is_required() else default
             yield f"| `{prefix}{name}` | {default} | {field.description} |"
-        if inner is schema.Law:
+        if inner in (schema.Law, schema.Noise, schema.Bounds):
             continue
         if inner and (prefix or inner is schema.Specimen):
             yield from rows(inner, f"{prefix}{name}.")
 
 
 def sections(annotation: object) -> type[schema.Section] | None:
-    kinds = (kind for kind in (annotation, *get_args(annotation)) if inspect.isclass(kind))
-    return next((kind for kind in kinds if issubclass(kind, schema.Section)), None)
+    if inspect.isclass(annotation) and issubclass(annotation, schema.Section):
+        return annotation
+    return next(filter(None, map(sections, get_args(annotation))), None)
 
 
 def table(title: str, section: type[schema.Section], prefix: str) -> str:
@@ -56,9 +58,10 @@ def page() -> str:
     parts = [HEAD, table("The problem", schema.Job, "")]
     for name, field in schema.Job.model_fields.items():
         if (section := sections(field.annotation)) and section is not schema.Specimen:
-            parts.append(table(f"`{name}`", section, f"{name}."))
+            parts.append(table(f"`{name}`", section, "fit.KEY." if name == "fit" else f"{name}."))
         if section is schema.End:
             parts.append(table("A law", schema.Law, "LAW."))
+    parts.append(table("Noise", schema.Noise, "SECTION.noise."))
     parts.append(table("Any table", schema.Reading, "SECTION."))
     names = [module.name for module in pkgutil.iter_modules(models.__path__)]
     head = "## Bundled models\n\n| `sde.name` | Arguments | Equation |\n|---|---|---|"

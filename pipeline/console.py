@@ -51,8 +51,8 @@ class Bars(Progress):
         """A new bar, as a function of how much is done and of a note."""
         task = self.add_task(name, total=total, note="")
 
-        def show(done: int, note: str = "") -> None:
-            self.update(task, completed=done, note=note)
+        def show(done: int, note: str = "", total: int | None = None) -> None:
+            self.update(task, completed=done, note=note, total=total)
             if self._cell and time.monotonic() > self._shown + INTERVAL:
                 self._redraw()
 

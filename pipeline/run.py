@@ -21,7 +21,7 @@ from pipeline.report import track
 
 if TYPE_CHECKING:
     from pipeline.plan.kind import Plan
-    from sdes import SDE
+    from pipeline.plan.model import Given
 
 # The part of a plan's stages that each command runs, and the state that it leaves.
 PARTS = {
@@ -54,17 +54,21 @@ def run(
         return run_on(engine, job, overrides, out).metrics()
 
 
-def learn(sde: "SDE | Mapping[str, Any]", *, out: prepare.Out = None, **keys: Any) -> Any:
+def learn(sde: "Given | Mapping[str, Any]", *, out: prepare.Out = None, **keys: Any) -> Any:
     """Learns a bridge in this process: with no Ray, no MLflow, and no files unless `out` is given.
 
     Args:
-        sde: Any `sdes.SDE`, or a job's `sde` section.
+        sde: Any `sdes.SDE`, a function that returns one, or a job's `sde` section, whose `factory`
+            may be such a function. The function's arguments can be fitted.
         out: A run folder to keep it in, and to go on from.
         **keys: The job's other keys and sections, such as `start`, `end`, `horizon`, `steps`,
             `seed` and `train={"steps": 1000}`. `end` is a point or a job's `end` section.
+            `series` is a job's section, or only its `data`: a file, a data frame, a mapping of
+            columns or (times, values).
 
     Returns:
-        What `load` does: for a bridge, `metrics`, `score`, `sample` and `plot`.
+        What `load` does: for a bridge, `metrics`, `score`, `sample` and `plot`; for a series or
+        a tree, `metrics`, `estimates`, `log_likelihood`, `table` and `plot`.
     """
     from pipeline.engine.local import Local
     from pipeline.record.memory import Memory
@@ -84,7 +88,7 @@ def learn(sde: "SDE | Mapping[str, Any]", *, out: prepare.Out = None, **keys: An
 
 
 def load(
-    run_dir: str | os.PathLike[str], *, points: int | None = None, sde: "SDE | None" = None
+    run_dir: str | os.PathLike[str], *, points: int | None = None, sde: "Given | None" = None
 ) -> Any:
     """What a run has learned. It starts no Ray and imports no MLflow.
 
@@ -105,9 +109,8 @@ def run_on(
     plan, folder = prepare.check(job, overrides, out)
     part, state = PARTS[command]
     if command in ("generate", "train") and command not in plan.stages:
-        raise InputError(
-            f"method: {plan.job.method} stores no paths and trains nothing. Use `bridges run`."
-        )
+        what = "A series or a tree" if plan.job.has_data else f"method: {plan.job.method}"
+        raise InputError(f"{what} stores no paths and trains nothing. Use `bridges run`.")
     if command != "evaluate":
         prepare.check_room([(plan, folder)])
     elif folder.saved_step() != plan.storage.last_step:

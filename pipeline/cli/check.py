@@ -9,7 +9,7 @@ from pipeline.cli.options import JobName, Out, Overrides
 from pipeline.console import console, redact, warn
 
 app = Typer()
-BUDGET = ("data", "network", "train", "sampler", "evaluate")
+BUDGET = ("data", "network", "train", "sampler", "evaluate", "likelihood")
 
 
 @app.command()
@@ -40,11 +40,15 @@ def check(
         warn(message)
 
 
+def _number(value: Any) -> str:
+    return "–" if getattr(value, "mask", False) else f"{value:.7g}"
+
+
 def _brief(value: Any) -> str:
     """An array by its size and its first and last rows."""
     if not getattr(value, "ndim", 0):
         return str(value)
-    parts = [_brief(row) if value.ndim > 1 else f"{row:.7g}" for row in [*value[:3], *value[-1:]]]
+    parts = [_brief(row) if value.ndim > 1 else _number(row) for row in [*value[:3], *value[-1:]]]
     shown = parts[:-1] if len(value) <= 3 else [*parts[:2], "…", parts[-1]]
     size = " × ".join(f"{length:,}" for length in value.shape)
     return f"({', '.join(shown)})" + (f", {size} numbers" if value.size > 3 else "")

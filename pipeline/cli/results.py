@@ -34,6 +34,11 @@ def sample(
     from pipeline.record.folder import RunFolder
 
     run = RunFolder(folder)
+    if run.job().has_data:
+        raise InputError(
+            f"{folder} holds no bridges. Its paths are in results/, and pipeline.load(...).draws() "
+            "gives draws of them."
+        )
     shapes = run.job().shapes is not None
     origin, target = _numbers(start, "--start"), _numbers(end, "--end")
     import jax

@@ -165,4 +165,6 @@ def _report(folder: "RunFolder") -> None:
     for message in folder.record()["warnings"]:
         warn(message)
     console.print(f"Run:    {folder.path}\nPlots:  {folder.plots}")
+    for file in sorted(folder.path.glob("results/[!.]*")):
+        console.print(f"Result: {file}")
     console.print(f"MLflow: bridges ui {shlex.quote(str(track.home(folder.path)))}")

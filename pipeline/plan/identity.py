@@ -9,6 +9,7 @@ Identity = dict[str, Any]
 GROWS = ("data.paths", "train.steps")
 _HARMLESS = ("resources.", "tracking.", "evaluate.", "data.store", "train.checkpoint_seconds")
 _OF_STORE = ("sde.", "horizon", "steps", "start", "end.", "shapes.", "dtype", "data.", "method")
+_OF_DATA = ("series.", "tree.", "fit", "likelihood.")
 
 
 def is_harmless(key: str) -> bool:
@@ -20,7 +21,7 @@ def of_run(keys: dict[str, Any]) -> Identity:
 
 
 def of_store(run: Identity) -> Identity:
-    return {k: v for k, v in run.items() if k.startswith(_OF_STORE) and k not in GROWS}
+    return {k: v for k, v in run.items() if k.startswith(_OF_STORE + _OF_DATA) and k not in GROWS}
 
 
 def fingerprint(identity: Identity) -> str:

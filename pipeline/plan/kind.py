@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 
 from pipeline.errors import InputError
 from pipeline.plan import identity
+from pipeline.plan.code import Code
 from pipeline.plan.model import Factory
 from pipeline.plan.read import FILE_KEYS, assign, flatten
 from pipeline.plan.schema import SEEDED, Job
@@ -67,6 +68,11 @@ class Plan(ABC):
     def storage(self) -> Storage:
         return Storage()
 
+    @property
+    def codes(self) -> dict[str, Code]:
+        """The user's functions, by the keys that name them."""
+        return {"sde.factory": self.factory}
+
     def with_points(self, points: int) -> Self:
         """The plan with its outlines resampled to another number of points."""
         raise InputError("points: only a run on a Kunita flow can change its number of landmarks.")
@@ -81,14 +87,18 @@ class Plan(ABC):
         tree, inputs = job.model_dump(exclude_none=True), dict[str, bytes]()
         tree["sde"] |= job.sde.arguments
         keys = flatten(tree)
-        for section in SEEDED:
+        for section in tree.keys() & SEEDED:
             if tree[section]["seed"] == job.seed:  # So it follows `seed` if this job is used again.
                 del tree[section]["seed"]
         for key in keys.keys() & FILE_KEYS:
-            if key == "sde.factory":
+            if callable(keys[key]):  # Only a run in memory may have one.
+                keys[key] = "a function"
+                continue
+            if key in self.codes:
                 name, _, label = keys[key].rpartition(":")
-                home, place = Path(name).parent, f"inputs/model/{Path(name).name}:{label}"
-                files = {f"inputs/model/{f.relative_to(home)}": f for f in self.factory.files}
+                folder = "inputs/model" if key == "sde.factory" else "inputs/noise"
+                home, place = Path(name).parent, f"{folder}/{Path(name).name}:{label}"
+                files = {f"{folder}/{f.relative_to(home)}": f for f in self.codes[key].files}
             else:
                 place, label = f"inputs/{key.partition('.')[0]}/{Path(keys[key]).name}", "file"
                 files = {place: Path(keys[key])}

@@ -24,6 +24,8 @@ FILE_KEYS = (
     "end.file",
     "end.distributed_as.samples.file",
     "end.weighted_by.samples.file",
+    "series.file",
+    "series.noise.factory",
 )
 _PATH_KEYS = (*FILE_KEYS, "data.store")
 
@@ -72,9 +74,38 @@ def script_job(sde: Any, keys: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
     job = dict(keys)
     if "end" in job and not isinstance(job["end"], Mapping):
         job["end"] = {"point": job["end"]}
-    if isinstance(sde, Mapping):
-        return job | {"sde": sde}, None
-    return job | {"sde": {"name": GIVEN}}, sde
+    if "series" in job:
+        job["series"] = _with_data(job["series"])
+    model = dict(sde) if isinstance(sde, Mapping) else {"factory": sde}
+    if isinstance(sde, Mapping) and not callable(model.get("factory")):
+        return job | {"sde": model}, None
+    given = model.pop("factory")
+    return job | {"sde": model | {"name": GIVEN}}, given
+
+
+def columns_of(frame: Any) -> dict[str, list[str]]:
+    """A data frame, a mapping of columns or an array, as a job can hold it."""
+    from pipeline.inputs.cells import split_frame
+
+    header, rows = split_frame(frame)
+    if len(set(header.cells)) < len(header.cells):
+        raise InputError("The columns of the data must have different names.")
+    return {name: [row.cell(i) for row in rows] for i, name in enumerate(header.cells)}
+
+
+def _with_data(series: Any) -> dict[str, Any]:
+    """The `series` section, from itself or from only its file, its frame or (times, values)."""
+    import numpy as np
+
+    is_section = isinstance(series, Mapping) and series.keys() & {"file", "data"}
+    section = dict(series) if is_section else {"data": series}
+    data = section.pop("data", None)
+    data = section.pop("file", None) if data is None else data
+    if data is None or isinstance(data, str | os.PathLike):
+        return section | {"file": data}
+    if isinstance(data, tuple) and len(data) == 2:
+        data = {"time": data[0]} | {f"x{i}": x for i, x in enumerate(np.c_[data[1]].T)}
+    return section | {"data": columns_of(data)}
 
 
 def parse_overrides(overrides: Overrides) -> dict[str, Any]:
@@ -100,6 +131,8 @@ def validated(kind: type[M], tree: Any) -> M:
         error = failure.errors()[0]
     key = ".".join(str(part) for part in error["loc"] if "[" not in str(part))
     message = error["msg"].removeprefix("Value error, ").replace("Input should", "must")
+    if isinstance(error.get("ctx", {}).get("error"), InputError):  # It names its own key.
+        raise InputError(f"{message}.")
     if error["type"] == "missing":
         message = "is missing"
     elif error["type"] in ("model_type", "dict_type"):
@@ -149,7 +182,7 @@ def _anchor(tree: dict[str, Any], bases: list[Path]) -> None:
     for key, value in flatten(tree).items():
         if key in _PATH_KEYS and isinstance(value, str) and value and "://" not in value:
             path = Path(value).expanduser()
-            file = str(path).rpartition(":")[0] if key == "sde.factory" else path
+            file = str(path).rpartition(":")[0] if key.endswith(".factory") else path
             base = next((base for base in bases if (base / file).exists()), bases[0])
             assign(tree, key, os.path.normpath(base / path))
 

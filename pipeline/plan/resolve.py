@@ -3,13 +3,12 @@
 from typing import Any
 
 from pipeline.plan import kinds
-from pipeline.plan.model import Factory
+from pipeline.plan.model import Factory, Given
 from pipeline.plan.schema import Job, Model
 from pipeline.plan.settings import settings
-from sdes import SDE
 
 
-def resolve(job: Job, sde: SDE | None = None, *, check: bool = True) -> Any:
+def resolve(job: Job, sde: Given | None = None, *, check: bool = True) -> Any:
     """The plan, of the kind that claims the job.
 
     Args:

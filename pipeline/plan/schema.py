@@ -14,11 +14,12 @@ from pydantic import (
     Field,
     StrictBool,
     StrictInt,
+    model_serializer,
     model_validator,
 )
 
 from pipeline.console import redact
-from pipeline.errors import suggestion
+from pipeline.errors import InputError, suggestion
 from pipeline.plan import methods
 
 
@@ -43,6 +44,43 @@ def _tilt(value: Any) -> Any:
     raise ValueError("must be auto, none or a positive number")
 
 
+def _function(value: Any) -> Any:
+    if not (value is None or isinstance(value, str) or callable(value)):
+        raise ValueError("must have the form file.py:function")
+    return value
+
+
+def _columns(value: Any) -> Any:
+    names = [value] if isinstance(value, str) else value
+    if isinstance(names, list) and all(isinstance(name, str | int) for name in names):
+        return {name: index for index, name in enumerate(names)}
+    return value
+
+
+def _fitted(value: Any, prefix: str = "", found: dict[str, Any] | None = None) -> Any:
+    """By dotted key. An override such as `fit.sde.kappa.low=0` arrives nested, and is merged."""
+    if found is None and isinstance(value, list) and all(isinstance(key, str) for key in value):
+        value = dict.fromkeys(value)
+    if not isinstance(value, dict):
+        return value
+    found = {} if found is None else found
+    for name, inner in value.items():
+        key = f"{prefix}{name}"
+        if inner is None and key in found:
+            del found[key]
+        elif not isinstance(inner := {} if inner is None else inner, dict):
+            found[key] = inner
+        elif (
+            inner
+            and all(item is None or isinstance(item, dict) for item in inner.values())
+            and (not inner.keys() <= Bounds.model_fields.keys())
+        ):
+            _fitted(inner, f"{key}.", found)
+        else:
+            found[key] = found.get(key, {}) | inner
+    return found or None
+
+
 def _method(name: str) -> str:
     if name not in (names := methods.names()):
         raise ValueError(f"must be {', '.join(map(repr, names[:-1]))} or {names[-1]!r}")
@@ -60,6 +98,10 @@ def _no_password(url: str) -> str:
 
 GIVEN = "python"  # The `sde.name` of a model that a script made, and that no file holds.
 SEEDED = ("data", "train", "evaluate")  # The sections whose seed is by default the job's.
+OBSERVED = ("series", "tree")  # The sections that bring data, in place of an end.
+_OF_BRIDGES = ("horizon", "end", "method", "data", "network", "train", "sampler", "evaluate")
+Number = Annotated[float, BeforeValidator(_not_bool)]
+Coordinate = Annotated[StrictInt, Field(ge=0)]
 Positive = Annotated[float, BeforeValidator(_not_bool), Field(gt=0)]
 Count = Annotated[int, BeforeValidator(_not_bool), Field(ge=1, le=10**12)]
 Seed = Annotated[int, BeforeValidator(_not_bool), Field(ge=0, lt=2**31)]
@@ -111,6 +153,8 @@ class Specimen(Section):
 
 
 def _start(value: Any) -> Any:
+    if value is None:
+        return None
     return Specimen.model_validate(value) if isinstance(value, dict | Specimen) else _vector(value)
 
 
@@ -221,6 +265,103 @@ class End(Section):
         return self._one_of("point", "file", "range", "distributed_as", "weighted_by")
 
 
+class GaussianNoise(Section):
+    sd: Vector
+    """The SD of the error, for all columns or for each. A column with 0 is exact."""
+
+
+class PoissonNoise(Section):
+    scale: Vector = 1.0
+    """A count's mean is this times its coordinate, for all columns or for each."""
+
+
+class Noise(Section):
+    """How values are seen: exactly one of these. Every other key is an argument of `factory`."""
+
+    model_config = ConfigDict(extra="allow")
+    gaussian: GaussianNoise | None = None
+    poisson: PoissonNoise | None = None
+    factory: Annotated[Any, AfterValidator(_function)] = None
+    """`file.py:function`, which returns the log density of a row, as a function of (y, x)."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _spelled(cls, given: Any) -> Any:
+        given = {given: {}} if isinstance(given, str) else given
+        if isinstance(given, dict) and not given.get("factory"):
+            for key in given.keys() - cls.model_fields.keys():
+                raise ValueError(f"unknown key '{key}'. {suggestion(str(key), cls.model_fields)}")
+        return {"poisson": {}} if given == {"poisson": None} else given
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        return self._one_of("gaussian", "poisson", "factory")
+
+
+class Observed(Reading):
+    """What a series and a tree share."""
+
+    columns: Annotated[dict[Name, Coordinate] | None, BeforeValidator(_columns)] = None
+    """The coordinate that each column measures, or a list of columns. The others are hidden."""
+    noise: Noise | None = None
+    """See [Noise](#noise). Left out, the values are exact."""
+    scale: float | dict[Name, float] | None = None
+    """A factor for the values, or one for some columns by name."""
+    missing: list[float] | None = None
+    """Numbers that mark a missing value."""
+    where: dict[Name, Any] | None = None
+    """Keeps the rows with this value, or one of these values, in a column."""
+
+
+class Series(Observed):
+    """Measurements over time, in place of `end` and `horizon`. See [Series](series.md)."""
+
+    file: str | None = None
+    """A table with a row for each time."""
+    data: dict[Name, list[str | float | None]] | None = None
+    """The columns themselves, in place of a file."""
+    time: Name | None = None
+    """The column of times, which are numbers or dates. By default the first."""
+    unit: str | None = None
+    """What dates are counted in: `years` (the default), `months`, `days` and so on."""
+    dates: Literal["dmy", "mdy", "ymd", "serial", "numbers"] | None = None
+    """How dates that could be read in two ways are written."""
+    since: float | str | None = None
+    """The first time to keep."""
+    until: float | str | None = None
+    """The last time to keep. `1998` and `1998-12` span all their days."""
+    every: Count | None = None
+    """Keeps the first of those rows, and then every so many."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        return self._one_of("file", "data")
+
+
+class Bounds(Section):
+    """The value of each key under `fit`, such as `sde.kappa`, `start` or `start.1`."""
+
+    low: Number | None = None
+    """The least value. The noise's `sd` and `scale` have 0."""
+    high: Number | None = None
+    """The greatest value."""
+    equals: str | None = None
+    """Another fitted key, whose value this one takes."""
+
+
+class Likelihood(Section):
+    """The effort for a series or a tree. By default it grows until the errors are small."""
+
+    particles: Annotated[Count, Field(ge=2, le=2**20)] | None = None
+    """Particles in a group, which are resampled together."""
+    groups: Annotated[Count, Field(ge=4, le=10_000)] | None = None
+    """Independent groups. Their spread gives the standard errors."""
+    starts: Annotated[Count, Field(le=1000)] | None = None
+    """Searches for the maximum: one from the job's values, and the others from around them."""
+    profiles: bool | list[str] | None = None
+    """Whether profiles are walked, or for which keys. By default for all, up to twelve."""
+
+
 class Data(Section):
     """The adjoint paths."""
 
@@ -327,10 +468,14 @@ class Job(Section):
     horizon: Positive = 1.0
     """The end time T."""
     steps: Annotated[Count, Field(ge=2, le=100_000)] = 100
-    """Equal steps of the time grid."""
-    start: Annotated[float | list[float] | Specimen, BeforeValidator(_start)]
-    """Where the evaluated bridges start: a number for every coordinate, a list, or a specimen."""
-    end: End
+    """Equal steps of the time grid. For a series or a tree, in each interval; by default enough."""
+    start: Annotated[float | list[float] | Specimen | None, BeforeValidator(_start)] = None
+    """The state at the first time: a number for every coordinate, a list, or a specimen."""
+    end: End = None  # type: ignore[assignment]  # Only a job with data has none.
+    series: Series | None = None
+    fit: Annotated[dict[str, Bounds] | None, BeforeValidator(_fitted)] = None
+    """The keys to estimate from a series or a tree, each with its [bounds](#fit)."""
+    likelihood: Likelihood | None = None
     seed: Seed = 1
     """The seed of everything."""
     method: Annotated[str, AfterValidator(_method)] = methods.DEFAULT
@@ -346,8 +491,35 @@ class Job(Section):
     resources: Resources = Resources()
     tracking: Tracking = Tracking()
 
+    @property
+    def has_data(self) -> bool:
+        return any(getattr(self, section, None) for section in OBSERVED)
+
+    @model_serializer(mode="wrap")
+    def _own_keys(self, dump: Any) -> Any:
+        """A job with data has no keys for bridges, and `steps` only if they were given."""
+        left_out = {*_OF_BRIDGES, *{"steps"} - self.model_fields_set} if self.has_data else ()
+        return {key: value for key, value in dump(self).items() if key not in left_out}
+
+    def _check_with_data(self) -> Self:
+        for key in self.model_fields_set.intersection(_OF_BRIDGES):
+            raise ValueError(f"{key} is a key of a bridge, and means nothing to a series or a tree")
+        if sum(bool(getattr(self, section, None)) for section in OBSERVED) > 1:
+            raise ValueError("has both a series and a tree")
+        if "dtype" in self.model_fields_set and self.dtype != "float64":
+            raise ValueError("a series or a tree needs dtype float64")
+        vars(self)["dtype"] = "float64"
+        return self
+
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.has_data:
+            return self._check_with_data()
+        if self.fit or self.likelihood:
+            raise ValueError("fit and likelihood need a series or a tree")
+        for key in ("start", "end"):
+            if getattr(self, key) is None:
+                raise InputError(f"{key}: is missing")
         landmarks = isinstance(self.start, Specimen)
         if landmarks != (self.end.file is not None):
             raise ValueError("start and end must both name a landmark file, or neither")

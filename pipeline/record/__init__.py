@@ -36,6 +36,17 @@ class Record(ABC):
     @abstractmethod
     def checkpoints(self, name: str = "checkpoints") -> Checkpoints: ...
 
+    @abstractmethod
+    def keep(self, name: str, content: bytes) -> None:
+        """Saves a file, whole or not at all."""
+
+    @abstractmethod
+    def kept(self, name: str) -> bytes | None: ...
+
+    @abstractmethod
+    def discard(self, folder: str) -> None:
+        """Removes the files that were kept under this name."""
+
     def saved_step(self) -> int | None:
         """The step of the last whole checkpoint."""
         return self.checkpoints().latest()

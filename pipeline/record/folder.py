@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import shutil
 import threading
 import warnings
 from collections.abc import Iterator
@@ -20,7 +21,7 @@ from pipeline.record import Event, Record
 from pipeline.record.checkpoints import Orbax
 
 if TYPE_CHECKING:
-    from sdes import SDE
+    from pipeline.plan.model import Given
 
 FORMAT = 1
 SWEEP_FILE = "sweep.json"
@@ -57,7 +58,7 @@ class RunFolder(Record):
         self.record()
         return read_job(self.job_file)
 
-    def plan(self, sde: "SDE | None" = None) -> Any:
+    def plan(self, sde: "Given | None" = None) -> Any:
         """The plan of the job that it holds. `sde` is for a model that was made in Python."""
         from pipeline.plan.resolve import resolve
 
@@ -90,6 +91,15 @@ class RunFolder(Record):
 
     def save_metrics(self, metrics: dict[str, float]) -> None:
         files.write_json(self.metrics_file, metrics)
+
+    def keep(self, name: str, content: bytes) -> None:
+        files.write(self.path / name, content)
+
+    def kept(self, name: str) -> bytes | None:
+        return (self.path / name).read_bytes() if (self.path / name).is_file() else None
+
+    def discard(self, folder: str) -> None:
+        shutil.rmtree(self.path / folder, ignore_errors=True)
 
     def is_settled(self) -> bool:
         """Whether it holds a result, after which its job can only be asked for more."""

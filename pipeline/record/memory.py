@@ -41,6 +41,7 @@ class Memory(Record):
         self._record: dict[str, Any] = {"identity": plan.portable.identity, "warnings": []}
         self._metrics: dict[str, float] = {}
         self._history: list[Event] = []
+        self._files: dict[str, bytes] = {}
         self._stores = defaultdict[str, MemoryStore](MemoryStore)
         self._checkpoints = defaultdict[str, Kept](Kept)
 
@@ -61,6 +62,15 @@ class Memory(Record):
 
     def checkpoints(self, name: str = "checkpoints") -> Checkpoints:
         return self._checkpoints[name]
+
+    def keep(self, name: str, content: bytes) -> None:
+        self._files[name] = content
+
+    def kept(self, name: str) -> bytes | None:
+        return self._files.get(name)
+
+    def discard(self, folder: str) -> None:
+        self._files = {k: v for k, v in self._files.items() if not k.startswith(f"{folder}/")}
 
     def _append(self, event: Event) -> None:
         self._history.append(event)

@@ -24,7 +24,7 @@ from pipeline.record.folder import RunFolder
 
 if TYPE_CHECKING:
     from pipeline.plan.kind import Plan
-    from sdes import SDE
+    from pipeline.plan.model import Given
 
 Out = str | os.PathLike[str] | None
 _PACKAGES = "adjoint-bridges jax jaxlib flax optax orbax-checkpoint ray zarr mlflow numpy"
@@ -49,7 +49,7 @@ def label(name: str, keys: Mapping[str, Any]) -> str:
     return full if plain == full else f"{plain}-{hashlib.sha256(full.encode()).hexdigest()[:6]}"
 
 
-def plan(job: Source | Job, sde: "SDE | None" = None) -> "Plan":
+def plan(job: Source | Job, sde: "Given | None" = None) -> "Plan":
     job = job if isinstance(job, Job) else read_job(job)
     from pipeline.plan.resolve import resolve  # JAX is imported only for a well-formed job.
 
@@ -57,13 +57,16 @@ def plan(job: Source | Job, sde: "SDE | None" = None) -> "Plan":
 
 
 def check(
-    source: Source, overrides: Overrides, out: Out, sde: "SDE | None" = None
+    source: Source, overrides: Overrides, out: Out, sde: "Given | None" = None
 ) -> tuple["Plan", RunFolder]:
     """The plan and its folder. Nothing is written, and the quickest checks come first."""
     job = read_job(source, overrides)
     folder = RunFolder(out or default_folder(source, overrides))
     _check_usable(folder)
     _check_against_stored(found := plan(job, sde), folder)
+    for key, code in found.codes.items():
+        if code.given is not None and code is not found.factory:
+            raise InputError(f"{key}: a run folder needs this function in a file, as file.py:name.")
     return found, folder
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 import statistics
 from collections import defaultdict
@@ -35,6 +36,8 @@ class Table(TypedDict):
 
 
 def of_run(metrics: dict[str, float]) -> Table:
+    if "log_likelihood" in metrics:
+        return _estimates(metrics)
     columns = [measure for measure in (*MEASURES, "acceptance") if measure in metrics]
     rows = [
         [name, *(metrics.get(measure + suffix) for measure in columns)]
@@ -44,6 +47,20 @@ def of_run(metrics: dict[str, float]) -> Table:
     if "acceptance" in metrics:
         rows[0][0] = "sampled"
     return {"columns": ["score", *columns], "data": rows}
+
+
+def _estimates(metrics: dict[str, float]) -> Table:
+    """The fitted keys and the log-likelihood, to the digits that their errors leave them."""
+
+    def row(key: str) -> list[str]:
+        error = metrics.get(f"{key}_se")
+        places = 1 - math.floor(math.log10(max(error, 1e-9 * abs(metrics[key])))) if error else 12
+        cells = (metrics.get(key + suffix) for suffix in ("", "_se", "_low", "_high"))
+        return ["–" if cell is None else f"{round(cell, places):.12g}" for cell in cells]
+
+    keys = [key.removesuffix("_start") for key in metrics if re.fullmatch(r"fit\..*_start", key)]
+    rows = [[key.removeprefix("fit."), *row(key)] for key in [*keys, "log_likelihood"]]
+    return {"columns": ["", "estimate", "standard error", "95% from", "to"], "data": rows}
 
 
 def of_runs(runs: Sequence[RunFolder], measures: Sequence[str] | None = None) -> Table:
@@ -57,6 +74,10 @@ def of_runs(runs: Sequence[RunFolder], measures: Sequence[str] | None = None) ->
         labels[str(label)] = label
         groups[str(label)] += [metrics] if (metrics := run.metrics()) else []
     wanted = measures or [m + s for m in MEASURES for s in ("", "_start", "_zero")] + [*COSTS]
+    if not measures:
+        fitted = {key for group in groups.values() for run in group for key in run}
+        estimates = sorted(k[:-6] for k in fitted if re.fullmatch(r"fit\..*_start", k))
+        wanted = ["log_likelihood", "aic", *estimates, *wanted]
     present = [m for m in wanted if any(m in run for group in groups.values() for run in group)]
     spread = [m for m in present if not m.endswith(("_start", "_zero"))]
     columns = [name for m in present for name in ([m, f"{m}_sd"] if m in spread else [m])]

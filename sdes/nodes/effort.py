@@ -20,7 +20,7 @@ from sdes.nodes.seen import Gaussian
 _GROUP, _TOTAL = 5.0, 60.0  # Roughly the seconds on one core for one group, and for all.
 _MOST_STEPS, _MOST_PARTICLES, _MOST_GROUPS = 512, 4096, 256
 _DISTINCT = 1000  # Effective draws wanted at every node.
-_NUMBERS = 1_000_000  # In the draws of one group.
+_NUMBERS = 400_000  # In the draws of one group.
 
 
 @dataclass(frozen=True)

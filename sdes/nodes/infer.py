@@ -14,14 +14,16 @@ from jax import Array
 from sdes.ends import Vector
 from sdes.nodes import search
 from sdes.nodes.effort import Budget
-from sdes.nodes.estimate import Estimate, estimate
+from sdes.nodes.estimate import Estimate, Smoothed, estimate, smooth
 from sdes.nodes.likelihood import Effort, Group, Likelihood
+from sdes.nodes.reference import Forecast
 from sdes.nodes.search import Box, Objective, Side, Summit
 
 # Runs the method of `Tasks` with this name on each tuple of arguments.
 Run = Callable[[str, Sequence[tuple[Any, ...]]], list[Any]]
 
 _AT_ONCE = 4  # Groups in a task.
+_DRAWS = 1000  # The most that are handed back.
 
 
 class Care(NamedTuple):
@@ -53,6 +55,21 @@ class Fit(NamedTuple):
     climbs: list[Summit]  # One from each start, then the last, which is extrapolated.
 
 
+class Found(NamedTuple):
+    """All that is inferred. Arrays have a row for each row of `Nodes`, after that for draws."""
+
+    values: Vector  # The parameters.
+    fit: Fit | None
+    effort: Effort
+    groups: int
+    estimate: Estimate
+    limit: float  # On extrapolation.
+    smoothed: Smoothed
+    draws: Vector  # (draws, nodes, kept, points, axes): whole paths, equally weighted
+    forecast: Forecast
+    root_precision: Vector
+
+
 class Tasks:
     def __init__(self, likelihood: Likelihood, box: Box, seed: int) -> None:
         self.likelihood, self.box, self.seed = likelihood, box, seed
@@ -63,6 +80,10 @@ class Tasks:
 
     def groups(self, effort: Effort, x: Vector, first: int, last: int, draws: int) -> list[Group]:
         return self.likelihood.groups(effort, x, self._keys(0, first, last), draws)
+
+    def forecast(self, steps: int, x: Vector) -> tuple[Forecast, Vector]:
+        reference = self.likelihood.reference(steps, x)
+        return jax.device_get((reference.forecast, reference.root_precision))
 
     def climb(self, care: Care, u: Vector) -> Summit:
         return search.climb(self._objective(care), u, np.ones(len(u), bool), tolerance=0.005)
@@ -93,6 +114,26 @@ class Tasks:
     def _keys(self, stream: int, first: int, last: int) -> Any:
         key: Array = jax.random.fold_in(jax.random.key(self.seed), stream)
         return [jax.random.fold_in(key, i) for i in range(first, last)]
+
+
+def infer(
+    run: Run, budget: Budget, box: Box, starts: int, profiled: Sequence[int], seed: int
+) -> Found:
+    """At the maximum, or at the box's start if it has no parameters."""
+    if len(box.start):
+        best, measured = fit(run, budget, box, starts, profiled, seed)
+    else:
+        best, measured = None, measure(run, budget, budget.first, box.start)
+    effort, groups, found = measured
+    values = best.values if best else box.start
+    sound = [group for group in groups if np.isfinite(group.sums[0]).all()] or groups
+    each = -(-_DRAWS // len(sound))
+    draws = np.stack([group.draws[:each] for group in sound], axis=1)
+    draws = draws.reshape(-1, *draws.shape[2:])[:_DRAWS]
+    [ahead] = run("forecast", [(effort.steps, values)])
+    return Found(
+        values, best, effort, len(groups), found, measured.limit, smooth(groups), draws, *ahead
+    )
 
 
 def measure(run: Run, budget: Budget, effort: Effort, x: Vector, briefly: bool = False) -> Measured:

@@ -41,6 +41,7 @@ class Forecast(NamedTuple):
     mean: Array
     sd: Array
     log_density: Array  # Of its own values.
+    miss: Array  # Their distance from the forecast, in SDs of the two together.
 
 
 class Reference(NamedTuple):
@@ -144,7 +145,8 @@ def _filter(model: Model, nodes: Nodes, times: Array) -> tuple[Moments, Forecast
             + jnp.sum(message.value**2 - miss.value**2) / 2
             - last.mean.shape[1] * jnp.sum(jnp.log(jnp.diagonal(lower)))
         )
-        forecast = Forecast(prior.mean, jnp.sqrt(jnp.diagonal(prior.covariance)), log_density)
+        sd = jnp.sqrt(jnp.diagonal(prior.covariance))
+        forecast = Forecast(prior.mean, sd, log_density, jnp.linalg.norm(miss.value))
         last = _pinned(model, node, last)
         return last, (_along(first, later, last), forecast)
 

@@ -81,6 +81,7 @@ class Mirror:
         self._metrics(run, list(_curves(history[copied:])))
         self._tags(run, {"bridges.events": len(history)})
         made = [folder.job_file, *folder.path.glob("metrics.json"), *folder.plots.glob("*")]
+        made += folder.path.glob("results/[!.]*")
         if record["state"] != "running" and self._is_new(run, "bridges.outputs", _stamp(made)):
             measures = folder.metrics()
             when = folder.metrics_file.stat().st_mtime if measures else 0
@@ -194,6 +195,10 @@ def _curves(events: list[dict[str, Any]]) -> Iterator[tuple[str, float, float, i
             yield "points_per_second", event["points"] / event["seconds"], when, event["step"]
         elif event["kind"] == "shard":
             yield "paths_per_second", event["paths"] / event["seconds"], when, event["index"]
+        elif event["kind"] == "search":
+            for key, values in event["trace"].items():
+                name = re.sub(r"[^\w.\- ]", "_", f"search.{key}")
+                yield from ((name, value, when, step) for step, value in enumerate(values))
         elif event["kind"] == "cloud":
             for key in ("ess", "ancestors"):
                 yield from ((f"cloud_{key}", v, when, row) for row, v in enumerate(event[key]))

@@ -1,0 +1,109 @@
+"""Measurements over time."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from pipeline.errors import InputError
+from pipeline.inputs import series
+from pipeline.inputs.text import keys_under, qualify, quote
+from pipeline.plan import schema
+from pipeline.plan.model import Factory
+from pipeline.plan.noise import Noise
+from pipeline.plan.observed import Observed
+from pipeline.plan.schema import Job
+from pipeline.plan.values import vector
+from sdes.nodes.graph import join
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Series(Observed):
+    rows: series.Series
+
+    report = "series"
+
+    @staticmethod
+    def claims(job: Job) -> bool:
+        return job.series is not None
+
+    @classmethod
+    def build(cls, job: Job, factory: Factory) -> Self:
+        """An exact value in the first row is conditioned on: it is part of the start."""
+        assert job.series
+        if isinstance(job.start, schema.Specimen) or job.shapes:
+            raise InputError("series: holds numbers, so the job cannot have landmark files.")
+        rows, dim = _read(job.series), factory.build(job.sde.arguments).dim
+        noise = Noise.of(job, "series", _coordinates(job.series, rows, dim))
+        exact = noise.seen({}).exact
+        if len(set(noise.coordinates[exact])) < exact.sum():
+            raise InputError(
+                "series.columns: two exact columns measure one coordinate. Give noise."
+            )
+
+        values, first = rows.values.copy(), exact & np.isfinite(rows.values[0])
+        known = noise.coordinates[first]
+        if job.start is None and len(known) < dim:
+            raise InputError(
+                f"start: is missing, and {rows.places[0]} does not give the whole state exactly. "
+                "Give the state at that time, or a guess with `fit: {start: {}}`."
+            )
+        start = vector(0.0 if job.start is None else job.start, dim, "start")
+        notes = [qualify(note, "series") for note in rows.notes]
+        stated = isinstance(job.start, list) or (job.start is not None and len(known) == dim)
+        if stated and not np.allclose(start[known], values[0, first]):
+            notes.append(f"start differs from {rows.places[0]}, which is exact and is used.")
+        start[known], values[0, first] = values[0, first], np.nan
+        if np.isnan(values).all():
+            raise InputError("series: there are no values after the first row.")
+        return cls(
+            job=job,
+            factory=factory,
+            notes=tuple(notes),
+            nodes=join(np.r_[0, : len(values) - 1], rows.times, values[..., None]),
+            places=rows.places,
+            noise=noise,
+            start=start[:, None],
+            held=["start" if dim == 1 else f"start.{i}" for i in known],
+            rows=rows,
+        )
+
+    def read(self) -> dict[str, Any]:
+        rows = self.rows
+        return {
+            "dim": len(self.start),
+            "rows": len(rows.times),
+            "span": f"{rows.labels[0]} to {rows.labels[-1]}, {rows.clock}",
+            "columns": dict(zip(rows.columns, self.noise.coordinates.tolist(), strict=True)),
+            "times": rows.times,
+            "values": np.ma.masked_invalid(rows.values),
+            "missing": int(np.isnan(rows.values).sum()),
+            "start": self.start[:, 0],
+        } | super().read()
+
+
+def _read(section: schema.Series) -> series.Series:
+    keys = section.model_dump(exclude_none=True, exclude={"file", "data", "noise", "columns"})
+    counts, columns = bool(section.noise and section.noise.poisson), list(section.columns or ())
+    with keys_under("series"):
+        return series.read_series(
+            section.file or section.data, columns=columns or None, counts=counts, **keys
+        )
+
+
+def _coordinates(section: schema.Series, rows: series.Series, dim: int) -> list[int]:
+    if not section.columns and len(rows.columns) != dim:
+        raise InputError(
+            f"series.columns: the SDE has {dim} dimensions, and the table's columns of numbers are "
+            f"{', '.join(map(quote, rows.columns[:9]))}. Say which coordinate each measures, as "
+            f"{{{rows.columns[0]}: 0}}."
+        )
+    for name, coordinate in (section.columns or {}).items():
+        if coordinate >= dim:
+            raise InputError(
+                f"series.columns.{name}: the coordinates are 0 to {dim - 1}, not {coordinate}."
+            )
+    return list(section.columns.values() if section.columns else range(dim))
+
+
+KIND = Series

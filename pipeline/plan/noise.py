@@ -1,0 +1,126 @@
+"""A job's `noise`, as the law of what is seen."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pipeline.errors import InputError
+from pipeline.plan import schema
+from pipeline.plan.code import Code, defined_at
+from sdes.nodes import seen
+from sdes.nodes.graph import Nodes
+
+
+class Noise(ABC):
+    """`key` is its place in the job, and `coordinates` has the coordinate of each column."""
+
+    positive: ClassVar[bool] = True  # Whether its numbers are.
+    given: dict[str, Any]  # Its numbers, by their keys in the job.
+    code: Code | None = None
+
+    def __init__(self, key: str, coordinates: Any) -> None:
+        self.key, self.coordinates = key, np.asarray(coordinates, np.intp)
+
+    @staticmethod
+    def of(job: schema.Job, section: str, coordinates: Any) -> "Noise":
+        noise, key = getattr(job, section).noise, f"{section}.noise"
+        if noise and noise.poisson:
+            return Poisson(key, coordinates, noise.poisson.scale)
+        if noise and noise.factory:
+            return Own(key, coordinates, noise.factory, dict(noise.model_extra))
+        return Gaussian(key, coordinates, noise and noise.gaussian.sd, list(job.fit or ()))
+
+    @abstractmethod
+    def seen(self, changes: Mapping[str, Any]) -> seen.Seen:
+        """With some of its numbers changed, which may be traced."""
+
+    def check(self, nodes: Nodes, dim: int, places: Any) -> None:  # noqa: B027
+        """`places` names each of the caller's nodes."""
+
+    def _each(self, key: str, value: Any) -> dict[str, Any]:
+        if np.shape(value) not in ((), self.coordinates.shape):
+            raise InputError(
+                f"{key}: has {len(value)} numbers, but there are {len(self.coordinates)} columns."
+            )
+        if np.any(np.less(value, 0)):
+            raise InputError(f"{key}: must not be negative.")
+        return {key: value}
+
+    def _value(self, changes: Mapping[str, Any]) -> Any:
+        return next((jnp.asarray(changes.get(k, v), float) for k, v in self.given.items()), 0.0)
+
+
+class Gaussian(Noise):
+    def __init__(self, key: str, coordinates: Any, sd: Any, fitted: list[str]) -> None:
+        super().__init__(key, coordinates)
+        key = f"{key}.gaussian.sd"
+        self.given = {} if sd is None else self._each(key, sd)
+        zero = np.broadcast_to(np.equal(sd or 0, 0), self.coordinates.shape)
+        for i in np.flatnonzero(zero):
+            if key in fitted or f"{key}.{i}" in fitted:
+                raise InputError(f"{key}: a search cannot start at 0. Give a rough guess.")
+        self._exact = tuple(zero.tolist())
+
+    def seen(self, changes: Mapping[str, Any]) -> seen.Seen:
+        return seen.Gaussian(self.coordinates, self._value(changes), self._exact)
+
+
+class Poisson(Noise):
+    def __init__(self, key: str, coordinates: Any, scale: Any) -> None:
+        super().__init__(key, coordinates)
+        self.given = self._each(f"{key}.poisson.scale", scale)
+        if not np.all(scale):
+            raise InputError(f"{key}.poisson.scale: must be greater than 0.")
+
+    def seen(self, changes: Mapping[str, Any]) -> seen.Seen:
+        return seen.Poisson(self.coordinates, self._value(changes))
+
+
+class _Density(Code):
+    def __init__(self, key: str, factory: Any) -> None:
+        super().__init__(key, factory if callable(factory) else None)
+        self.function = self.given or self._own(factory)
+
+    def build(self, arguments: dict[str, Any]) -> Any:
+        with self.blamed("building the noise failed"), self._at_home():
+            density = self.function(**arguments)
+        if not callable(density):
+            raise InputError(
+                f"{defined_at(self.function)}: the factory must return a function of (y, x), "
+                f"not {type(density).__name__}."
+            )
+        return density
+
+
+class Own(Noise):
+    positive = False
+    code: _Density
+
+    def __init__(self, key: str, coordinates: Any, factory: Any, arguments: dict[str, Any]) -> None:
+        super().__init__(key, coordinates)
+        self.code, self._arguments = _Density(key, factory), arguments
+        self.given = {f"{key}.{k}": v for k, v in (self.code.defaults() | arguments).items()}
+
+    def seen(self, changes: Mapping[str, Any]) -> seen.Density:
+        own = {k.removeprefix(f"{self.key}."): v for k, v in changes.items() if k in self.given}
+        return seen.Density(self.coordinates, self.code.build(self._arguments | own))
+
+    def check(self, nodes: Nodes, dim: int, places: Any) -> None:
+        density, y = self.seen({}).function, jnp.asarray(nodes.values[0, :, 0])
+        with self.code.blamed("the log density cannot be traced by JAX", density):
+            shape = jax.eval_shape(lambda y, x: jnp.asarray(density(y, x)), y, jnp.ones(dim)).shape
+        if shape not in ((), y.shape):
+            raise InputError(
+                f"{defined_at(density)}: the log density returns shape {shape}, but must return "
+                f"{y.shape}, a term for each column, or their sum."
+            )
+        partial = nodes.seen.any(axis=1) & ~nodes.seen.all(axis=1)
+        if not shape and partial.any():
+            raise InputError(
+                f"{places[nodes.origin[partial.argmax()]]}: a value is missing, so "
+                f"{self.key}.factory must give a term for each column, not their sum."
+            )

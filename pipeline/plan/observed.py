@@ -1,0 +1,174 @@
+"""What a series and a tree share: a model of the data at their nodes, and what to fit of it."""
+
+import hashlib
+import json
+from abc import abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from pipeline.errors import InputError, suggestion
+from pipeline.plan import schema
+from pipeline.plan.code import Code
+from pipeline.plan.kind import Plan, Portable
+from pipeline.plan.noise import Noise
+from pipeline.plan.parameters import Parameters
+from sdes import SDE
+from sdes.compiling import once_jit
+from sdes.ends import Vector
+from sdes.nodes.effort import Budget
+from sdes.nodes.graph import Nodes
+from sdes.nodes.model import Model
+
+STARTS, PROFILES = 3, 12
+MAX_DIM = 2000  # The filter factors a matrix of this size at each step.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Observed(Plan):
+    """A kind reads its files into `nodes`. `changes` are job keys with new or traced values."""
+
+    nodes: Nodes
+    places: Sequence[str]  # Each of the kind's own nodes, as a message names it.
+    noise: Noise
+    start: Vector  # (points, axes)
+    held: Collection[str] = ()  # Names such as `start.0` that the data give exactly.
+
+    report: ClassVar[str]  # The module of `pipeline.report` with its `table`, `files`, `figures`.
+    result: ClassVar[str] = "result"  # The module of `pipeline.stages.infer` with its `Inference`.
+
+    @abstractmethod
+    def read(self) -> dict[str, Any]:
+        steps, particles, _ = self.budget.first
+        box = self.parameters.box
+        bounds = zip(self.parameters.names, box.start, box.low, box.high, strict=True)
+        fitted = {f"fit.{k}": f"from {x:g}, in [{low:g}, {high:g}]" for k, x, low, high in bounds}
+        return fitted | {"first_steps": steps, "first_particles": particles}
+
+    @property
+    def stages(self) -> tuple[str, ...]:
+        return ("infer",)
+
+    @property
+    def codes(self) -> dict[str, Code]:
+        own = {f"{self.noise.key}.factory": self.noise.code} if self.noise.code else {}
+        return super().codes | own
+
+    def numbers(self) -> dict[str, Any]:
+        """The keys that could be fitted, with the values that the job has."""
+        arguments = self.factory.defaults() | self.job.sde.arguments
+        start = self.start.item() if self.start.size == 1 else self.start.ravel()
+        return {f"sde.{k}": v for k, v in arguments.items()} | {"start": start} | self.noise.given
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        positive = [self.noise.key] * self.noise.positive
+        return Parameters.of(self.job.fit or {}, self.numbers(), self.held, positive)
+
+    def sde_at(self, arguments: dict[str, Any]) -> SDE:
+        return self.factory.build(arguments, check=False)
+
+    def model_at(self, changes: Mapping[str, Any]) -> Model:
+        own = {k.removeprefix("sde."): v for k, v in changes.items() if k.startswith("sde.")}
+        start = jnp.asarray(changes.get("start", self.start)).reshape(self.start.shape)
+        return Model(self.sde_at(self.job.sde.arguments | own), start, self.noise.seen(changes))
+
+    def model(self, x: Any) -> Model:
+        """At a vector of the fitted parameters."""
+        return self.model_at(self.parameters.changes(self.parameters.named(x)))
+
+    @property
+    def effort(self) -> schema.Likelihood:
+        return self.job.likelihood or schema.Likelihood()
+
+    @cached_property
+    def budget(self) -> Budget:
+        steps = self.job.steps if "steps" in self.job.model_fields_set else None
+        with self.settings():
+            model = self.model_at({})
+            return Budget.of(model, self.nodes, steps, self.effort.particles, self.effort.groups)
+
+    @property
+    def starts(self) -> int:
+        return self.effort.starts or STARTS
+
+    @property
+    def profiled(self) -> list[int]:
+        """The parameters that get a profile."""
+        names, wanted = self.parameters.names, self.effort.profiles
+        if not isinstance(wanted, list):
+            return list(range(len(names) * (len(names) <= PROFILES if wanted is None else wanted)))
+        for key in wanted:
+            if not any(f"{name}.".startswith(f"{key}.") for name in names):
+                raise InputError(
+                    f"likelihood.profiles: '{key}' is not fitted. {suggestion(key, names)}"
+                )
+        return [i for i, n in enumerate(names) if any(f"{n}.".startswith(f"{k}.") for k in wanted)]
+
+    def check(self) -> None:
+        if len(self.start) > MAX_DIM:
+            raise InputError(
+                f"sde: {len(self.start):,} dimensions are past the limit of {MAX_DIM:,}."
+            )
+        self.noise.check(self.nodes, len(self.start), self.places)
+        _ = self.profiled
+        self._check_fitted()
+        self._check_domain()
+
+    def _check_fitted(self) -> None:
+        """Each parameter can be traced, and the model reads it."""
+
+        def used(x: list[jax.Array]) -> Any:
+            model, node = self.model(x), jax.tree.map(lambda a: jnp.asarray(a[0]), self.nodes)
+            t, at = node.end, model.start
+            with self.factory.blamed("the model cannot be traced by JAX in what is fitted"):
+                return (
+                    model.drift(t, at),
+                    model.factor(t, at),
+                    model.seen.log_density(node, at, at[:, 0]),
+                    at,
+                )
+
+        if names := self.parameters.names:
+            traced = jax.make_jaxpr(used)([jnp.asarray(x) for x in self.parameters.box.start]).jaxpr
+            _, needed = dce_jaxpr(traced, [True] * len(traced.outvars))
+            for name in (name for name, is_read in zip(names, needed, strict=True) if not is_read):
+                raise InputError(f"fit.{name}: the model does not depend on it.")
+
+    def _check_domain(self) -> None:
+        """The model holds at the start, and wherever the data give the whole state."""
+        model, nodes = self.model_at({}), self.nodes
+
+        @once_jit
+        def valid(nodes: Nodes) -> tuple[jax.Array, jax.Array]:
+            def at(node: Nodes) -> jax.Array:
+                known, x = model.seen.pin(node, model.start)
+                return ~known.all() | model.holds(node.end, x)
+
+            return model.holds(nodes.end[0], model.start), jax.lax.map(at, nodes)
+
+        at_start, at_nodes = jax.device_get(valid(nodes))
+        fault = "outside the model's domain, or the drift or diffusion is not finite there."
+        if not at_start:
+            raise InputError(f"{self.places[0] if self.held else 'start'}: lies {fault}")
+        if not at_nodes.all():
+            raise InputError(
+                f"{self.places[nodes.origin[np.argmin(at_nodes)]]}: this exact value lies {fault} "
+                f"Mend it, or give {self.noise.key}."
+            )
+
+    @cached_property
+    def portable(self) -> Portable:
+        """A key that is fitted with no bounds counts too, and data count by their digest."""
+        job, files, identity = super().portable
+        for key, value in identity.items():
+            if isinstance(value, list) and (len(value) > 100 or ".data." in key):
+                digest = hashlib.sha256(json.dumps(value).encode()).hexdigest()[:16]
+                identity[key] = f"{len(value)} values with content {digest}"
+        return Portable(job, files, identity | ({"fit": [*self.job.fit]} if self.job.fit else {}))

@@ -1,0 +1,142 @@
+"""The numbers of a fit, whether to a series or to a tree: its measures, profiles and trace."""
+
+import csv
+import io
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from pipeline import report
+from pipeline.plan.observed import Observed
+from pipeline.report.table import inert
+from sdes.ends import Vector
+from sdes.nodes.infer import Fit, Found
+from sdes.nodes.reference import Forecast
+from sdes.nodes.search import DROP
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def metrics(plan: Observed, found: Found) -> dict[str, float]:
+    estimate, fit = found.estimate, found.fit
+    result = {
+        "log_likelihood": estimate.value,
+        "log_likelihood_se": estimate.error,
+        "log_likelihood_sampling_se": estimate.sampling_error,
+        "log_likelihood_step_bias": estimate.bias,
+        "log_likelihood_sd": estimate.spread,
+        "aic": 2 * len(found.values) - 2 * estimate.value,
+        "observations": int(np.sum(plan.nodes.seen)) * plan.start.shape[1],
+        "steps": found.effort.steps,
+        "particles": found.effort.particles,
+        "groups": found.groups,
+        "distinct_draws": found.smoothed.distinct.min(),
+    }
+    if not fit:
+        return result
+    loose = undetermined(plan, fit)
+    for i, name in enumerate(plan.parameters.names):
+        low, high = (side.end for side in fit.sides[i]) if i in fit.sides else (np.nan, np.nan)
+        own = {
+            "": fit.values[i],
+            "_se": np.nan if fit.on_bound[i] else np.sqrt(fit.covariance[i, i]),
+            "_low": low,
+            "_high": high,
+            "_start": plan.parameters.box.start[i],
+            "_on_bound": fit.on_bound[i],
+            "_undetermined": i in loose,
+        }
+        result |= {f"fit.{name}{suffix}": value for suffix, value in own.items()}
+    return result
+
+
+def undetermined(plan: Observed, fit: Fit) -> dict[int, list[str]]:
+    """The parameters whose 95% intervals are endless or fill their bounds, and on which sides.
+
+    One without a profile is judged by its standard error.
+    """
+    box, found = plan.parameters.box, dict[int, list[str]]()
+    for i, bounds in enumerate(zip(box.low, box.high, strict=True)):
+        if i in fit.sides:
+            is_open = np.array([side.end for side in fit.sides[i]]) == bounds
+            is_open &= np.isinf(bounds) | is_open.all()
+        else:
+            size = min(5 * max(abs(fit.values[i]), box.scale[i]), np.ptp(bounds) / 2)
+            is_open = np.full(2, not fit.covariance[i, i] < size**2)
+        if is_open.any():
+            found[i] = np.array(["lower", "upper"])[is_open].tolist()
+    return found
+
+
+def surprise(plan: Observed, forecast: Forecast) -> Vector:
+    """For each node, roughly the chance of values so far from their forecast. 1 with none."""
+    count = np.sum(plan.nodes.seen, axis=1) * plan.start.shape[1]
+    return np.where(count, chdtrc(np.maximum(count, 1), np.nan_to_num(forecast.miss) ** 2), 1)
+
+
+def trace(plan: Observed, fit: Fit) -> dict[str, list[float]]:
+    """Each accepted step of the best start's search, and of the last climb."""
+    best = max(fit.climbs[:-1], key=lambda climb: climb.value)
+    rows = np.concatenate([best.trace, fit.climbs[-1].trace])
+    rows = rows[np.isfinite(rows[:, 0])]
+    places = np.array([plan.parameters.box.natural(u)[0] for u in rows[:, 1:]])
+    return {"log_likelihood": rows[:, 0].tolist()} | plan.parameters.named(places.T.tolist())
+
+
+def profiles(plan: Observed, found: Found) -> dict[str, list[Any]]:
+    rows: list[tuple[str, float, float]] = []
+    for i, sides in found.fit.sides.items() if found.fit else ():
+        points = [point for side in sides for point in zip(side.values, side.drops, strict=True)]
+        for value, drop in sorted([(found.values[i], 0.0), *points]):
+            rows.append((plan.parameters.names[i], value, found.estimate.value - drop))
+    names = "parameter", "value", "log_likelihood"
+    return {name: [row[i] for row in rows] for i, name in enumerate(names)}
+
+
+def files(plan: Observed, found: Found) -> dict[str, str]:
+    if not found.fit:
+        return {}
+    names, numbers = plan.parameters.names, metrics(plan, found)
+    suffixes = {"estimate": "", "se": "_se", "low": "_low", "high": "_high"}
+    columns = {k: [numbers[f"fit.{name}{s}"] for name in names] for k, s in suffixes.items()}
+    columns |= {f"cov {k}": row for k, row in plan.parameters.named(found.fit.covariance).items()}
+    made = {"estimates.csv": as_csv({"parameter": names} | columns)}
+    return made | ({"profiles.csv": as_csv(profiles(plan, found))} if found.fit.sides else {})
+
+
+def figures(plan: Observed, found: Found) -> dict[str, "Figure"]:
+    if not (found.fit and found.fit.sides):
+        return {}
+    points = {key: np.array(column) for key, column in profiles(plan, found).items()}
+    count, top = len(found.fit.sides), found.estimate.value
+    figure, axes = report.named("plots").panels(min(count, 4), -(-count // 4), 3.2, 2.8)
+    for axis, (i, sides) in zip(axes, found.fit.sides.items(), strict=False):
+        own = points["parameter"] == plan.parameters.names[i]
+        axis.plot(points["value"][own], points["log_likelihood"][own] - top, "o-", markersize=4)
+        axis.axhline(-DROP, color="grey", linestyle="--", linewidth=1)
+        for end in filter(np.isfinite, (side.end for side in sides)):
+            axis.axvline(end, color="grey", linestyle=":", linewidth=1)
+        axis.set_xlabel(plan.parameters.names[i], parse_math=False)
+        axis.set_ylim(-5, 0.5)
+        axis.locator_params(axis="x", nbins=4)
+    axes[0].set_ylabel("log-likelihood, from its maximum")
+    for axis in axes[count:]:
+        axis.set_visible(False)
+    return {"profiles": figure}
+
+
+def as_csv(columns: Mapping[str, Any]) -> str:
+    """A missing number is an empty cell, and users' text stays text."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, float):
+            return "" if np.isnan(value) else f"{value:.12g}"
+        return inert(value)
+
+    text = io.StringIO()
+    rows = [columns, *zip(*columns.values(), strict=True)]
+    csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in rows)
+    return text.getvalue()

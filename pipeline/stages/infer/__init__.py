@@ -1,0 +1,62 @@
+"""Inference from a series or a tree: the fit, the log-likelihood and the hidden path."""
+
+import math
+
+import numpy as np
+
+from pipeline import report, stages
+from pipeline.console import Bars
+from pipeline.engine import Engine
+from pipeline.errors import InputError, RunError
+from pipeline.plan.observed import Observed
+from pipeline.record import Record
+from pipeline.report import estimates
+from pipeline.stages.infer import advice, tasks
+from pipeline.stages.infer.result import Inference
+from sdes.nodes.infer import Found, infer
+
+
+def run(plan: Observed, record: Record, engine: Engine) -> Inference:
+    """Saves what was found, with its measures, tables, plots and warnings."""
+    if (found := tasks.recall(plan, record)) is None:
+        with stages.timed(record):
+            found = stages.persist(record, lambda: _infer(plan, record, engine))
+        tasks.conclude(plan, record, found)
+    if found.fit and not record.history("search"):
+        record.log("search", trace=estimates.trace(plan, found.fit))
+    if record.plots:
+        own, plots = report.named(plan.report), report.named("plots")
+        for name, content in (own.files(plan, found) | estimates.files(plan, found)).items():
+            record.keep(
+                f"results/{name}", content.encode() if isinstance(content, str) else content
+            )
+        for name, figure in (own.figures(plan, found) | estimates.figures(plan, found)).items():
+            plots.save(figure, record.plots / f"{name}.png")
+    metrics = estimates.metrics(plan, found)
+    metrics["seconds"] = sum(event["seconds"] for event in record.history("learned"))
+    record.save_metrics({key: float(x) for key, x in metrics.items() if math.isfinite(x)})
+    record.update(warnings=[*plan.notes, *advice.on(plan, found)])
+    return _result(plan, found, record)
+
+
+def reopen(plan: Observed, record: Record) -> Inference:
+    if (found := tasks.recall(plan, record)) is None:
+        raise InputError(f"{record} has no result yet. Use `bridges run`.")
+    return _result(plan, found, record)
+
+
+def _result(plan: Observed, found: Found, record: Record) -> Inference:
+    return stages.named(f"infer.{plan.result}").Inference(plan, found, record)
+
+
+def _infer(plan: Observed, record: Record, engine: Engine) -> Found:
+    with engine.pool(tasks.Worker, plan, record) as call, Bars() as bars:
+        run, box = tasks.Resumable(plan, record, call, bars), plan.parameters.box
+        try:
+            found = infer(run, plan.budget, box, plan.starts, plan.profiled, plan.job.seed)
+        except FloatingPointError:
+            [(forecast, _)] = run("forecast", [(plan.budget.first.steps, box.start)])
+            raise RunError(advice.on_nothing(plan, forecast)) from None
+    if not np.isfinite(found.estimate.value):
+        raise RunError(advice.on_nothing(plan, found.forecast))
+    return found

@@ -1,0 +1,83 @@
+"""What a user must know before trusting an inference."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pipeline.plan.observed import Observed
+from pipeline.report import estimates
+from sdes.nodes.infer import Fit, Found
+from sdes.nodes.reference import Forecast
+
+
+def on(plan: Observed, found: Found) -> Iterator[str]:
+    yield from _on_effort(plan, found)
+    if found.fit:
+        yield from _on_fit(plan, found.fit)
+    odds = estimates.surprise(plan, found.forecast)
+    if odds.min() * np.sum(plan.nodes.seen.any(axis=1)) < 1e-3:
+        row = int(np.argmax(np.where(odds == odds.min(), found.forecast.miss, 0)))
+        yield (
+            f"{_place(plan, row)} is about {found.forecast.miss[row]:.2g} SDs from what the model "
+            "expects. It may be a wrong value, or the model may not suit the data."
+        )
+
+
+def on_nothing(plan: Observed, forecast: Forecast) -> str:
+    """Why the likelihood may have come out as 0."""
+    sound = np.isfinite(forecast.log_density)
+    row = np.argmax(forecast.miss) if sound.all() else np.argmin(sound)
+    return (
+        f"No path of the model reaches the data, of which {_place(plan, int(row))} is hardest. "
+        "Check that value, the start and the parameters, and raise steps if the model is stiff."
+    )
+
+
+def _place(plan: Observed, row: int) -> str:
+    return plan.places[plan.nodes.origin[row]]
+
+
+def _on_effort(plan: Observed, found: Found) -> Iterator[str]:
+    estimate, effort, enough = found.estimate, found.effort, max(10 * plan.budget.tolerance, 0.2)
+    if estimate.spread > 1:
+        yield (
+            f"The log-likelihood has an SD of {estimate.spread:.2g} between groups, so it may be "
+            "too low by more than its standard error, and the paths may miss a route. Raise "
+            f"likelihood.particles from {effort.particles}, or check the model and its values."
+        )
+    if estimate.remainder > enough + 2 * estimate.remainder_noise:
+        yield (
+            f"The time step leaves an error of about {estimate.remainder:.2g} in the "
+            f"log-likelihood. Raise steps from {effort.steps}."
+        )
+    if (distinct := found.smoothed.distinct).min() < 100:
+        yield (
+            f"The path at {_place(plan, int(distinct.argmin()))} rests on about "
+            f"{distinct.min():.0f} different draws, so its band is rough. Raise likelihood.groups "
+            f"from {found.groups}."
+        )
+
+
+def _on_fit(plan: Observed, fit: Fit) -> Iterator[str]:
+    names = plan.parameters.names
+    for i in np.flatnonzero(fit.on_bound):
+        yield (
+            f"{names[i]} is on its bound, {fit.values[i]:g}. It has no standard error, and those "
+            "of the others hold it there."
+        )
+    for i, ways in estimates.undetermined(plan, fit).items():
+        yield (
+            f"{names[i]} is undetermined: the data set no {' and no '.join(ways)} limit to it. "
+            "Do not trust its estimate or its standard error."
+        )
+    if fit.left > 0.1 or not fit.climbs[-1].resolved:
+        yield (
+            "The search stopped short of a maximum. Start it from these estimates, with more "
+            "steps or likelihood.particles."
+        )
+    tops = np.array([climb.value for climb in fit.climbs[:-1]])
+    if len(tops) > 1 and np.sum(tops > tops.max() - 2) == 1:
+        yield (
+            f"Only one of {len(tops)} starts reached this maximum, so there may be a higher one. "
+            "Raise likelihood.starts."
+        )

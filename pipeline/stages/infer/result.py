@@ -1,0 +1,97 @@
+"""What was inferred from a series or a tree, for use from Python."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pipeline import report
+from pipeline.errors import InputError
+from pipeline.plan.observed import Observed
+from pipeline.record import Record
+from pipeline.report import estimates
+from sdes.ends import Vector
+from sdes.nodes.infer import Found
+from sdes.nodes.likelihood import Likelihood
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+
+class Inference:
+    """Estimates, a log-likelihood and the hidden path.
+
+    Attributes:
+        metrics, warnings: As in the run folder.
+        estimates, errors: The fitted values and their standard errors, by key.
+        covariance: That of the estimates, in their order.
+    """
+
+    def __init__(self, plan: Observed, found: Found, record: Record) -> None:
+        self._plan, self._found = plan, found
+        self.metrics, self.warnings = record.metrics(), list(record.record()["warnings"])
+        self.estimates = plan.parameters.named(found.values.tolist())
+        self.errors = {key: self.metrics.get(f"fit.{key}_se", np.nan) for key in self.estimates}
+        self.covariance = found.fit.covariance if found.fit else np.zeros((0, 0))
+
+    def __repr__(self) -> str:
+        table = report.named("table")
+        return table.render(table.of_run(self.metrics))
+
+    def table(self) -> "DataFrame":
+        """The hidden state at each row of a series, or each node of a tree."""
+        return _frame(report.named(self._plan.report).table(self._plan, self._found))
+
+    def profiles(self) -> "DataFrame":
+        """The log-likelihood along each parameter, with the others fitted again."""
+        return _frame(estimates.profiles(self._plan, self._found))
+
+    def draws(self) -> Vector:
+        """Joint draws of the state at the rows of `table`: (draws, rows, dim), equally weighted."""
+        states = self._found.draws[:, self._plan.nodes.rows, -1]
+        return states.reshape(*states.shape[:2], -1)
+
+    def plot(self) -> "Figure":
+        """The hidden path with its band, and the data."""
+        figures = report.named(self._plan.report).figures(self._plan, self._found)
+        return next(iter(figures.values()))
+
+    def log_likelihood(self, parameters: Any = None, key: Array | int = 0) -> Array:
+        """An estimate from one group of particles, for `jax.jit`, `jax.grad` and `jax.vmap`.
+
+        Args:
+            parameters: Values by job key, as `{"sde.kappa": 0.2}`, or a vector in the order of
+                `estimates`. What is left out keeps its estimate, or the job's value.
+            key: A JAX key, or a seed. With the same one, the same noise is used.
+        """
+        plan = self._plan
+        traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((parameters, key)))
+        if traced and jnp.result_type(float) != jnp.float64:
+            raise InputError(
+                'log_likelihood needs float64 under JAX: jax.config.update("jax_enable_x64", True).'
+            )
+        with plan.settings():
+            if not (parameters is None or isinstance(parameters, Mapping)):
+                if (vector := jnp.asarray(parameters, float)).shape != (len(self.estimates),):
+                    raise InputError(f"parameters: must be one for each of {[*self.estimates]}.")
+                parameters = plan.parameters.named(vector)
+            changes = plan.parameters.changes(self.estimates | dict(parameters or {}))
+            is_seed = jnp.issubdtype(jnp.result_type(key), jnp.integer) and not jnp.ndim(key)
+            return self._function(changes, jax.random.key(key) if is_seed else key)
+
+    @cached_property
+    def _function(self) -> Any:
+        plan, found = self._plan, self._found
+        program, effort = Likelihood(plan.model_at, plan.nodes), plan.budget.for_fit(found.effort)
+        return jax.jit(lambda changes, key: program.function(effort, found.limit, changes, key))
+
+
+def _frame(columns: dict[str, Any]) -> "DataFrame":
+    from pandas import DataFrame
+
+    return DataFrame(columns)
