@@ -14,22 +14,24 @@ import time
 from functools import partial
 from pathlib import Path
 
-from pipeline.engine import cluster
+from pipeline.engine import cluster, network
 from pipeline.launch import node
 from pipeline.record import prepare
 
 os.environ.update(cluster.QUIET, RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", TPU_SKIP_MDS_QUERY="1")
+os.environ["PYTHONPATH"] = str(Path(__file__).parents[1] / "tests" / "stand_in")
 
 
 def ours(folder, gpu):
-    from pipeline.engine.group import Group, gather
+    from pipeline.engine.group import Group
     from pipeline.engine.host import Recipe
     from pipeline.stages.train.trainer import Trainer
 
     group = Group(cluster.Layout(0, 2, gpu, False, frozenset(cluster.nodes())), None)
     with contextlib.closing(group):
-        group.start(lambda: None)
-        gather([host.call.remote(Recipe("", Trainer, folder.path), id) for host in group.hosts])
+        group.start(lambda: None, 600)
+        recipe = Recipe("", Trainer, folder.path)
+        group.gather([host.call.remote(recipe, id) for host in group.hosts], 600)
         return [member | {"time": time.time()} for member in group.members]
 
 
@@ -61,9 +63,11 @@ def theirs(temp, gpu=False, as_if_gpu=False):
 
 @contextlib.contextmanager
 def ray_with_stand_in_gpus(temp: Path):
-    port = node.free_port()
+    port = network.free_port()
     options = ["--head", f"--port={port}", "--include-dashboard=false"]
-    head = node.start(temp, [*options, "--num-cpus=2", "--num-gpus=2"])
+    head = node.start(
+        temp, [*options, "--num-cpus=2", "--num-gpus=2"], module="ray.scripts.scripts"
+    )
     os.environ.update(RAY_AUTH_MODE="token", RAY_AUTH_TOKEN_PATH=str(temp / "token"))
     try:
         while head.poll() is None and not node.is_up(temp):

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from pipeline import stages
 from pipeline.console import redact, warn
-from pipeline.engine import Engine
+from pipeline.engine import Engine, devices
 from pipeline.engine.remote import Ray
 from pipeline.errors import InputError, Paused
 from pipeline.plan.read import Overrides, Source, script_job
@@ -73,6 +73,7 @@ def learn(sde: "Given | Mapping[str, Any]", *, out: prepare.Out = None, **keys: 
     from pipeline.engine.local import Local
     from pipeline.record.memory import Memory
 
+    devices.set_up()
     job, model = script_job(sde, keys)
     plan, folder = prepare.check(job, (), out, model) if out else (prepare.plan(job, model), None)
     for note in plan.notes:
@@ -96,6 +97,7 @@ def load(
         points: For shapes, the number of points to resample the outlines to.
         sde: The model, if the run was made by `learn` from one that no file holds.
     """
+    devices.set_up()
     folder = RunFolder(run_dir)
     plan = folder.plan(sde)
     plan = plan if points is None else plan.with_points(points)
@@ -106,6 +108,7 @@ def run_on(
     engine: Engine, job: Source, overrides: Overrides, out: prepare.Out, command: str = "run"
 ) -> RunFolder:
     """Carries out a command of `PARTS` in a run folder, which MLflow follows."""
+    devices.set_up()
     plan, folder = prepare.check(job, overrides, out)
     part, state = PARTS[command]
     if command in ("generate", "train") and command not in plan.stages:
@@ -135,6 +138,8 @@ def carry_out(
         message = None if stopped else redact(str(error) or type(error).__name__)
         with contextlib.suppress(OSError):  # The disk may be what failed.
             record.update(state="stopped" if stopped else "failed", error=message)
+        if not stopped and (logs := engine.keep_logs(record)):
+            error.add_note(f"The logs of Ray and its workers are in {logs}.")
         raise
     if state == "generated" and record.saved_step() == plan.storage.last_step:
         state = "trained"

@@ -7,5 +7,5 @@ gpus: 4
 cpus: 16
 memory: 64G
 time: "04:00:00"
-setup: []  # Shell lines, such as "module load cuda/12".
+setup: []  # Shell lines, such as "module load python/3.11". Load no CUDA: pip brings its own.
 directives: []  # More sbatch options, such as "--constraint=a100".

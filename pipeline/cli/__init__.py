@@ -9,6 +9,7 @@ import typer
 
 from pipeline.cli import check, cluster, results, runs
 from pipeline.console import errors, redact
+from pipeline.engine import devices
 from pipeline.errors import PAUSED, InputError, Paused, RunError
 
 app = typer.Typer(
@@ -26,9 +27,8 @@ app.add_typer(results.app)
 def main() -> None:
     gc.set_threshold(50_000)  # The collector would otherwise take a sixth of the import time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its threads only slow small matrices.
-    os.environ.setdefault("TPU_SKIP_MDS_QUERY", "1")
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     os.environ.setdefault("RAY_DISABLE_FAILURE_SIGNAL_HANDLER", "1")  # SIGTERM is no crash.
+    devices.set_up()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
@@ -38,7 +38,8 @@ def main() -> None:
         errors.print("Paused. Run the same command again to go on.")
         sys.exit(PAUSED)
     except (InputError, RunError, OSError) as error:
-        errors.print(redact(f"Error: {error}"), style="red")
+        lines = [f"Error: {error}", *getattr(error, "__notes__", [])]
+        errors.print(redact("\n".join(lines)), style="red")
         sys.exit(2 if isinstance(error, InputError) else 1)
     finally:
         gc.freeze()  # Nothing is left to collect that the end of the process will not.

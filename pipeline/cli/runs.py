@@ -148,9 +148,12 @@ def _carry_out(
     share: int = 1,
 ) -> "RunFolder":
     from pipeline.engine.remote import Ray
+    from pipeline.plan.read import read_job
     from pipeline.run import run_on
 
     _become_driver(address)
+    if read_job(job, overrides or []).resources.gpus == 0:
+        os.environ["JAX_PLATFORMS"] = "cpu"
     with Ray(address, share) as engine:
         return run_on(engine, job, overrides or [], out, command)
 

@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from concurrent import futures
 from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from pipeline.errors import Paused
@@ -35,8 +36,12 @@ Workers = AbstractContextManager[Call]
 class Engine(ABC):
     """A call fails with the worker's own error, or with `Lost` if trying again may mend it."""
 
-    def start(self, plan: "Plan") -> None:  # noqa: B027
+    def start(self, plan: "Plan", record: "Record") -> None:  # noqa: B027
         """Gets ready for work now. Otherwise it does so when the first is asked of it."""
+
+    def keep_logs(self, record: "Record") -> Path | None:
+        """Copies its own and its workers' logs into the record of a run that has failed."""
+        return None
 
     @abstractmethod
     def pool(self, kind: type, plan: "Plan", record: "Record") -> Workers:

@@ -9,9 +9,8 @@ from typing import Any
 
 import ray
 
-from pipeline.console import warn
 from pipeline.engine import Call, cluster, pause, wait
-from pipeline.engine.group import Group, gather
+from pipeline.engine.group import Group
 from pipeline.engine.host import Host, Recipe
 from pipeline.engine.pool import Pool, Task
 from pipeline.errors import Paused
@@ -39,7 +38,8 @@ class Actors:
         self._pool_form = form
 
         def call(method: Callable[..., Any], *arguments: Any) -> Future[Any]:
-            future = self._open_pool(layout).submit(Task((recipe, method, *arguments), folder))
+            task = Task((recipe, method, *arguments), folder, resources.patience)
+            future = self._open_pool(layout).submit(task)
             calls.add(future)
             future.add_done_callback(calls.discard)
             return future
@@ -58,13 +58,13 @@ class Actors:
         if self._group and (self._group.layout, self._group.devices) != (layout, resources.devices):
             self.close()
         group = self._group = self._group or Group(layout, resources.devices)
-        thread = ThreadPoolExecutor(1)
-        begun = cache(partial(thread.submit, self._begin, group, recipe, folder))
+        thread, patience = ThreadPoolExecutor(1), resources.patience
+        begun = cache(partial(thread.submit, self._begin, group, recipe, folder, patience))
 
         def call(method: Callable[..., Any], *arguments: Any) -> Future[Any]:
             wait(begun())
             calls = [host.call.remote(recipe, method, *arguments) for host in group.hosts]
-            return thread.submit(lambda: gather(calls)[0])
+            return thread.submit(lambda: group.gather(calls, patience)[0])
 
         try:
             if not layout.gpu:  # On GPUs the pool comes first, or it might never get one.
@@ -102,7 +102,7 @@ class Actors:
         if self._pool:
             self._pool.close()
 
-    def _begin(self, group: Group, recipe: Recipe, folder: RunFolder) -> None:
+    def _begin(self, group: Group, recipe: Recipe, folder: RunFolder, patience: float) -> None:
         def make_room() -> None:
             if self._pool and self._pool.is_idle:
                 self._close_pool()
@@ -113,9 +113,7 @@ class Actors:
                     raise Paused
             if not group.layout.overlap:
                 make_room()
-            group.start(make_room)
-        gather([host.call.remote(recipe, id) for host in group.hosts])
+            group.start(make_room, patience)
+        group.gather([host.call.remote(recipe, id) for host in group.hosts], patience)
         for member in group.members:
             folder.log("trainer", **member)
-        if group.layout.gpu and group.members[0]["platform"] == "cpu":
-            warn("JAX cannot use the GPUs, so this runs on CPUs. Install the `cuda` extra.")

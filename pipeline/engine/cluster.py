@@ -1,23 +1,19 @@
-"""Reaching Ray, embedded or running, and dividing what it has between generators and trainers."""
+"""Reaching Ray, and dividing what it has between generators and trainers."""
 
 import contextlib
 import logging
 import os
 import secrets
 import site
-import socket
 import tempfile
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
-from unittest import mock
-from urllib.parse import urlsplit
 
 import psutil
 
 from pipeline.console import redact
+from pipeline.engine import network
 from pipeline.errors import InputError
 from pipeline.plan.schema import Resources
 
@@ -27,8 +23,9 @@ QUIET = {
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
 }
 OBJECT_STORE_BYTES = 80 * 2**20  # Ray's least: no path passes through it.
+STARTS, START_SECONDS = 3, 600  # Of a node. Imports from a shared file system can take minutes.
 MAX_TEMP_DIR = 43  # Ray's socket paths must fit in 107 bytes.
-_LOGGING: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
+LOGGING: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 
 
 class Layout(NamedTuple):
@@ -42,17 +39,24 @@ class Layout(NamedTuple):
 
 
 @contextlib.contextmanager
-def connected(address: str | None, cpus: int | None = None) -> Iterator[None]:
-    """Ray as this process already has it, else the cluster at `address`, else an embedded one."""
+def connected(address: str | None) -> Iterator[bool]:
+    """Ray as this process already has it, else the one at `address`. Gives whether it has any."""
     loopback = {} if address else {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
-    with environment(QUIET | loopback):
+    with environment(QUIET | network.unproxied() | loopback):
         import ray
 
-        if ray.is_initialized():
-            yield
-            return
-        with _joined(address) if address else _embedded(cpus):
-            yield
+        with _joined(address) if address and not ray.is_initialized() else contextlib.nullcontext():
+            yield ray.is_initialized()
+
+
+def patient() -> dict[str, str]:
+    """The environment in which Ray's daemons allow for a cold, shared file system."""
+    waits = {
+        "RAY_gcs_server_port_wait_time_s": "120",
+        "RAY_raylet_start_wait_time_s": "600",
+        "RAY_worker_register_timeout_seconds": "600",
+    }
+    return {name: os.environ.get(name, value) for name, value in waits.items()}
 
 
 def private_home(folder: Path, token: str | None = None) -> dict[str, str]:
@@ -111,6 +115,9 @@ def divide(
     Unless it says otherwise, a run takes one part in `share` of them.
     """
     cpus, gpus = (int(sum(has.get(kind, 0) for has in nodes.values())) for kind in ("CPU", "GPU"))
+    if (resources.gpus or 0) > gpus:
+        raise InputError(f"resources.gpus: is {resources.gpus}, and the cluster has {gpus}.")
+    gpus = gpus if resources.gpus is None else resources.gpus
     slots, unit = (gpus, "GPUs") if gpus else (cpus, "cores")
     hosts = frozenset(id for id, has in nodes.items() if has.get("GPU" if gpus else "CPU"))
     places = gpus or len(hosts)
@@ -125,17 +132,6 @@ def divide(
     room = part - trainers if gpus and overlap else part
     generators = min(resources.generators or room, room)
     return Layout(generators, trainers, bool(gpus), overlap, hosts)
-
-
-def check_reachable(address: str) -> None:
-    """Raises at once where Ray's clients would try for minutes."""
-    try:
-        parts = urlsplit(address if "://" in address else f"//{address}")
-        host, port = parts.hostname, parts.port
-    except ValueError as error:
-        raise ConnectionError(error) from None
-    if port:
-        socket.create_connection((host, port), timeout=10).close()
 
 
 def family(processes: Iterable[psutil.Process]) -> set[psutil.Process]:
@@ -164,69 +160,11 @@ def _joined(address: str) -> Iterator[None]:
             "From elsewhere, use `bridges submit --ray URL`."
         )
     try:
-        check_reachable(address)
-        ray.init(address, **_LOGGING)
+        network.check_reachable(address)
+        ray.init(address, **LOGGING)
     except (OSError, ValueError, RuntimeError, ray.exceptions.AuthenticationError) as error:
         raise InputError(redact(f"Cannot join Ray at {address}: {error}")) from None
     try:
         yield
     finally:
         ray.shutdown()
-
-
-@contextlib.contextmanager
-def _embedded(cpus: int | None) -> Iterator[None]:
-    import ray
-
-    me = psutil.Process()
-    others = set(me.children(recursive=True))
-    usable = len(me.cpu_affinity()) if hasattr(me, "cpu_affinity") else os.cpu_count()
-    with scratch() as temp:
-        private = private_home(temp)
-        token = {name: value for name, value in private.items() if name.startswith("RAY_")}
-        daemons: set[psutil.Process] = set()
-        with environment(token):
-            _forget_token()
-            try:
-                # Ray forks only to start programs, which JAX's threads do not disturb.
-                with environment(private), _bare(), warnings.catch_warnings(action="ignore"):
-                    try:
-                        ray.init(
-                            "local",
-                            num_cpus=cpus or usable,
-                            include_dashboard=False,
-                            object_store_memory=OBJECT_STORE_BYTES,
-                            _temp_dir=str(temp),
-                            **_LOGGING,
-                        )
-                    finally:
-                        daemons = set(me.children()) - others
-                yield
-            finally:
-                _end(daemons)
-                _forget_token()
-
-
-@contextlib.contextmanager
-def _bare() -> Iterator[None]:
-    """Leaves out three daemons that cost two seconds, and that `ray.init` has no switch for."""
-    node = import_module("ray._private.node").Node
-    unused = {"start_api_server", "start_monitor", "start_log_monitor"} & vars(node).keys()
-    with mock.patch.multiple(node, **dict.fromkeys(unused, lambda *_, **__: None)):
-        yield
-
-
-def _forget_token() -> None:
-    """Ray reads its token once in a process, and each embedded Ray has its own."""
-    import_module("ray._raylet").AuthenticationTokenLoader.instance().reset_cache()
-
-
-def _end(daemons: set[psutil.Process]) -> None:
-    """Shuts Ray down, and ends by id whatever it started and left behind."""
-    import ray
-
-    started = family(daemons)
-    try:
-        ray.shutdown()
-    finally:
-        kill(started)

@@ -6,9 +6,8 @@ from typing import Any
 import ray
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
-from pipeline.engine import cluster, pause
+from pipeline.engine import cluster, pause, watch
 from pipeline.engine.host import Host
-from pipeline.engine.pool import explained
 from pipeline.errors import Lost, Paused
 
 
@@ -22,10 +21,11 @@ class Group:
         self.layout, self.devices = layout, devices
         self.hosts: list[Any] = []
         self.members: list[dict[str, Any]] = []  # Where each rank is, once they have joined.
+        self._ranks: list[watch.Member] = []
         self._place: Any = None
         self._closed = False
 
-    def start(self, make_room: Callable[[], None]) -> None:
+    def start(self, make_room: Callable[[], None], patience: float) -> None:
         """Returns once the ranks have joined. It calls `make_room` while they wait for a place."""
         size, gpu, nodes = self.layout.trainers, self.layout.gpu, self.layout.hosts
         self._place = ray.util.placement_group(
@@ -39,16 +39,33 @@ class Group:
             self.hosts.append(
                 remote.options(scheduling_strategy=place).remote(gpu, None, self.devices)
             )
-        placed = False
-        while not placed:
-            if not (placed := self._place.wait(1)) and gpu:
-                make_room()
+
+        def check() -> bool:
             if pause.is_set():
                 raise Paused
             if self._closed or nodes - cluster.nodes().keys():
                 raise Lost("A node was lost before training began.")
-        address = gather([self.hosts[0].address.remote()])[0] if size > 1 else ""
-        self.members = gather([h.join.remote(i, size, address) for i, h in enumerate(self.hosts)])
+            return False
+
+        def is_placed() -> bool:
+            if not (placed := self._place.wait(1)) and gpu:
+                make_room()
+            return placed
+
+        watch.queue(is_placed, f"room for {size} training processes", check)
+        check()
+        self._ranks = [watch.started(h, f"rank {i}", check) for i, h in enumerate(self.hosts)]
+        alone = len({rank.node_id for rank in self._ranks}) == 1
+        (address,) = self.gather([self.hosts[0].address.remote(alone)], patience)
+        joins = [host.join.remote(i, size, address, patience) for i, host in enumerate(self.hosts)]
+        self.members = self.gather(joins, patience)
+
+    def gather(self, calls: list[Any], patience: float) -> list[Any]:
+        """The answers to a call on each rank, in order."""
+        try:
+            return watch.answers(dict(zip(calls, self._ranks, strict=False)), patience)
+        except watch.Missing as error:
+            raise error if self._closed else error.quoted() from None
 
     def close(self) -> None:
         self._closed = True
@@ -56,15 +73,3 @@ class Group:
             ray.kill(host)
         if self._place:
             ray.util.remove_placement_group(self._place)
-
-
-def gather(calls: list[Any]) -> list[Any]:
-    """Every rank's answer. The first failure is raised at once: the others may hang on it."""
-    pending = calls
-    try:
-        while pending:
-            done, pending = ray.wait(pending)
-            ray.get(done)
-        return ray.get(calls)
-    except ray.exceptions.RayError as error:
-        raise explained(error) from None

@@ -2,14 +2,18 @@
 
 import ctypes
 import gc
+import math
 import os
 import platform
 import socket
+import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
-from pipeline.engine import cache
+from pipeline.engine import cache, devices, logs, network
 from pipeline.errors import RunError
 from pipeline.record.folder import RunFolder
 
@@ -23,50 +27,65 @@ class Recipe(NamedTuple):
 
 
 class Host:
-    def __init__(self, gpu: bool, threads: int | None = None, devices: int | None = None) -> None:
-        """A host without a GPU of its own never touches one."""
+    def __init__(self, gpu: bool, threads: int | None = None, count: int | None = None) -> None:
+        """A host without a GPU of its own never touches one, and can have `count` CPU devices."""
         if home := os.environ.pop("BRIDGES_HOME", None):  # Ray's daemons have a private home.
             os.environ["HOME"] = home
-        os.environ["TPU_SKIP_MDS_QUERY"] = "1"
         gc.set_threshold(50_000)  # The collector would otherwise take a sixth of the import time.
         _reuse_memory()
         if threads:
             os.environ["PJRT_NPROC"] = str(threads)
-        cache.use()
-        import jax
-
         if not gpu:
-            jax.config.update("jax_platforms", "cpu")
-        if devices:
-            jax.config.update("jax_num_cpu_devices", devices)
+            _configure("jax_platforms", "cpu")
+        if count:
+            _configure("jax_num_cpu_devices", count)
+        cache.use()
+        self._gpu = gpu
         self._workers: dict[str, tuple[Any, Any]] = {}
+        devices.set_up()
 
-    def address(self) -> str:
-        """A free port on this node, for JAX's coordinator."""
+    def where(self) -> tuple[str, str, int]:
         import ray
 
-        host = ray.util.get_node_ip_address()
-        with socket.create_server((host, 0)) as probe:
+        return ray.get_runtime_context().get_node_id(), logs.node_name(), os.getpid()
+
+    def address(self, alone: bool) -> str:
+        """A free port for JAX's coordinator: on loopback, if all ranks are `alone` on this node."""
+        with socket.create_server((host := _own_address(alone), 0)) as probe:
             return f"{host}:{probe.getsockname()[1]}"
 
-    def join(self, rank: int, size: int, coordinator: str) -> dict[str, Any]:
-        """Becomes one rank of a JAX group."""
+    def join(self, rank: int, size: int, coordinator: str, patience: float) -> dict[str, Any]:
+        """Becomes one rank of a JAX group, which talks over the network that Ray does."""
         import jax
+        from jax._src.lib import _jax
 
+        own = _own_address(coordinator.startswith(network.LOOPBACK))
         if size > 1:
-            os.environ["JAX_COORDINATOR_BIND_ADDRESS"] = coordinator
+            os.environ.update(network.unproxied())
+            if interface := network.addresses().get(own):
+                os.environ.setdefault("NCCL_SOCKET_IFNAME", f"={interface.partition(':')[0]}")
             jax.distributed.initialize(
-                coordinator, size, rank, cluster_detection_method="deactivate"
+                coordinator,
+                size,
+                rank,
+                cluster_detection_method="deactivate",
+                coordinator_bind_address=coordinator,
+                initialization_timeout=math.ceil(2 * patience),  # The driver says more, earlier.
             )
-        if jax.process_count() != size:
-            raise RunError(f"JAX joined {jax.process_count()} training processes, not {size}.")
+        # JAX has no setting for Gloo's address, which would be that of the host name.
+        gloo = partial(_jax.make_gloo_tcp_collectives, hostname=own)
+        with mock.patch.object(_jax, "make_gloo_tcp_collectives", gloo):
+            self._check_gpu()
+            if jax.process_count() != size:
+                raise RunError(f"JAX joined {jax.process_count()} training processes, not {size}.")
         return {"processes": size, "rank": rank, "devices": jax.device_count(), **whereabouts()}
 
     def call(self, recipe: Recipe, method: Callable[..., Any], *arguments: Any) -> Any:
         if recipe.id not in self._workers:
+            self._check_gpu()
             if not (folder := RunFolder(recipe.folder)).exists():
                 raise RunError(
-                    f"{os.uname().nodename} cannot see {recipe.folder}. The run folder must be on "
+                    f"{logs.node_name()} cannot see {recipe.folder}. The run folder must be on "
                     "a file system that all nodes share."
                 )
             with (plan := folder.plan()).settings():
@@ -78,17 +97,32 @@ class Host:
     def drop(self, id: str) -> None:
         self._workers.pop(id, None)
 
+    def _check_gpu(self) -> None:
+        if self._gpu:
+            devices.require_gpu()
+
 
 def whereabouts() -> dict[str, Any]:
     """Where this process runs, for the run's history."""
-    import jax
-
     return {
-        "node": os.environ.get("SLURMD_NODENAME", os.uname().nodename),
+        "node": logs.node_name(),
         "pid": os.getpid(),
-        "platform": jax.default_backend(),
+        "platform": devices.platform(),
         "gpu": os.environ.get("CUDA_VISIBLE_DEVICES") or None,
     }
+
+
+def _own_address(alone: bool) -> str:
+    import ray
+
+    return network.LOOPBACK if alone else ray.util.get_node_ip_address()
+
+
+def _configure(option: str, value: object) -> None:
+    """Sets an option of JAX without importing it, which is left to a call with a deadline."""
+    os.environ[option.upper()] = str(value)
+    if jax := sys.modules.get("jax"):
+        jax.config.update(option, value)
 
 
 def _reuse_memory() -> None:

@@ -11,6 +11,7 @@ from typing import Any
 
 import ray
 
+from pipeline.engine import watch
 from pipeline.errors import InputError, Lost, RunError
 from pipeline.record import Record
 
@@ -22,6 +23,7 @@ BACKLOG_SECONDS = 1.0  # About what a host takes to start, which less work than 
 class Task:
     arguments: tuple[Any, ...]  # Of `Host.call`.
     record: Record
+    patience: float
     future: Future[Any] = field(default_factory=Future)
     deaths: int = 0
 
@@ -77,7 +79,7 @@ class Pool:
             while not self.closed:
                 self._feed()
         except Exception as error:
-            self.close(explained(error))
+            self.close(watch.explained(error))
 
     def _feed(self) -> None:
         """Keeps one host busy until it dies. One that there is no room for never takes a call."""
@@ -87,15 +89,18 @@ class Pool:
             self.hosts.append(host := self._spawn())
         task = None
         try:
-            ray.get(host.__ray_ready__.remote())
+            member = watch.started(host, "a generator", lambda: self.is_idle or bool(self._running))
             while task := self._take():
                 try:
-                    self._finish(task, ray.get(host.call.remote(*task.arguments)))
-                except ray.exceptions.RayTaskError as error:
-                    self._finish(task, error=explained(error))
-        except ray.exceptions.RayActorError as error:
-            if self._borrowed:
-                raise
+                    call = host.call.remote(*task.arguments)
+                    self._finish(task, *watch.answers({call: member}, task.patience))
+                except watch.Missing:
+                    raise
+                except (RunError, InputError, OSError) as error:
+                    self._finish(task, error=error)
+        except watch.Missing as error:
+            if self._borrowed and not self.closed:
+                raise error.quoted() from None
             self._mourn(host, task, error)
 
     def _take(self) -> Task | None:
@@ -112,7 +117,7 @@ class Pool:
             self._stillborn = 0
             task.future.set_exception(error) if error else task.future.set_result(result)
 
-    def _mourn(self, host: Any, task: Task | None, error: Exception) -> None:
+    def _mourn(self, host: Any, task: Task | None, error: watch.Missing) -> None:
         with self._changed:
             if self.closed:
                 return
@@ -120,7 +125,7 @@ class Pool:
             self.hosts.remove(host)
             if task:
                 task.deaths += 1
-                task.record.log("replaced")
+                task.record.log("replaced", cause=str(error))
                 self._running.remove(task)
                 self._waiting.appendleft(task)
                 self._changed.notify()
@@ -128,17 +133,4 @@ class Pool:
                 self._stillborn += 1
         # Idle hosts of a lost node are found dead one by one, by the same call.
         if max(task.deaths if task else 0, self._stillborn) >= MAX_DEATHS + self._size - 1:
-            raise RunError(f"Generators keep dying: {error}")
-
-
-def explained(failure: Exception) -> Exception:
-    """A worker's own error, if it is one that a user can act on, and otherwise `Lost`.
-
-    A process whose peer has died fails in a collective, with an error of any kind.
-    """
-    error = getattr(failure, "cause", None) or failure
-    passing = isinstance(error, ConnectionError | TimeoutError)
-    if isinstance(error, RunError | InputError | OSError) and not passing:
-        return error
-    cause = (str(error).strip() or type(error).__name__).splitlines()[0]
-    return Lost(f"{cause}\n{failure}" if error is not failure else str(failure))
+            raise RunError(f"Generators keep dying: {error.quoted()}")

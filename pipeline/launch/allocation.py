@@ -5,26 +5,46 @@ import contextlib
 import os
 import secrets
 import signal
-import socket
 import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
-import psutil
-
 from pipeline.console import console, errors
+from pipeline.engine import cluster, logs, network, warden
 from pipeline.errors import PAUSED, InputError, RunError
 from pipeline.launch import node, queues, slurm
 from pipeline.record.folder import RunFolder
 from pipeline.studies import grid
 
-START_SECONDS = 600  # Imports from a shared file system can take minutes.
 _PYTHON = [sys.executable, "-P", "-m"]
 
 _leaving = threading.Event()  # Set when the job is about to lose its nodes.
+
+
+class _Nodes:
+    """What the job's nodes have reported."""
+
+    def __init__(self, run: RunFolder) -> None:
+        self._run, self.head = run, logs.node_name()
+        self.up, self.down = set[str](), dict[str, str]()
+
+    def listen(self, lines: Iterator[str]) -> None:
+        for line in lines:
+            word, name, cause, *_ = *line.strip().split(" ", 2), "", ""
+            if word == "up":
+                self.up.add(name)
+            elif word == "down":
+                self.down[name] = cause
+            elif word == "pre-empted":
+                _leaving.set()
+
+    def failure(self, what: str) -> RunError:
+        causes = "".join(f" On {name}, {cause}." for name, cause in self.down.items())
+        return RunError(f"{what}.{causes} See the job's log, and Ray's in {self._run.logs}.")
 
 
 def carry_out(stage: str, run: RunFolder, grace: int, requeues: int, interface: str | None) -> int:
@@ -32,9 +52,11 @@ def carry_out(stage: str, run: RunFolder, grace: int, requeues: int, interface: 
     id, restarts = slurm.own_id(), int(os.environ.get("SLURM_RESTART_COUNT", 0))
     queues.note(run.path, id)
     run.log("allocation", job=id, nodes=os.environ["SLURM_JOB_NODELIST"], restarts=restarts)
-    with _ray(interface) as (address, environment):
+    nodes = _Nodes(run)
+    with _ray(run, nodes, interface) as (address, environment, done), warden.watching() as mark:
         command = [*_PYTHON, "pipeline", stage, str(run.path), f"--ray-address={address}"]
-        code = _drive(command, os.environ | environment, grace)
+        if (code := _drive(command, os.environ | environment | mark, grace, nodes)) in (0, PAUSED):
+            done()
     if code < 0:
         raise RunError(f"The run was killed by {signal.Signals(-code).name}. Submit it again.")
     if code != PAUSED:
@@ -48,11 +70,13 @@ def carry_out(stage: str, run: RunFolder, grace: int, requeues: int, interface: 
     return PAUSED
 
 
-def _drive(command: list[str], environment: dict[str, str], grace: int) -> int:
+def _drive(command: list[str], environment: dict[str, str], grace: int, nodes: _Nodes) -> int:
     """Runs the command. Once the job is leaving, it has most of `grace` to save its place."""
     with subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL) as driver:
         try:
             while driver.poll() is None and not _leaving.is_set():
+                if nodes.head in nodes.down:
+                    raise nodes.failure("Ray's head has stopped")
                 time.sleep(0.1)
             if driver.returncode is not None:
                 return driver.returncode
@@ -70,62 +94,49 @@ def _drive(command: list[str], environment: dict[str, str], grace: int) -> int:
 
 
 @contextlib.contextmanager
-def _ray(interface: str | None) -> Iterator[tuple[str, dict[str, str]]]:
-    """Ray on every node of the job. Gives its address, and the environment that joins it."""
+def _ray(
+    run: RunFolder, nodes: _Nodes, interface: str | None
+) -> Iterator[tuple[str, dict[str, str], Callable[[], None]]]:
+    """Ray on every node of the job.
+
+    Gives its address, the environment that joins it, and a call that says its logs are not needed.
+    """
     size, token = int(os.environ["SLURM_JOB_NUM_NODES"]), secrets.token_hex(32)
-    host, port = _own_address(interface) if size > 1 else "127.0.0.1", node.free_port()
+    host = network.own_address(interface) if size > 1 else network.LOOPBACK
+    port = network.free_port()
     shared = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": str(int(size > 1))}  # 0 keeps it on loopback.
     command = ["srun", f"--nodes={size}", f"--ntasks={size}", "--ntasks-per-node=1", "--overlap"]
-    command += ["--whole", "--export=ALL", "--kill-on-bad-exit=0", "--wait=0"]
-    command += [*_PYTHON, node.__name__, os.environ["SLURMD_NODENAME"], host, str(port)]
-    foreign = ("RAY_AUTH_TOKEN", "SLURM_CPU_BIND")  # Of the shell that submitted the job.
-    inherited = {name: value for name, value in os.environ.items() if not name.startswith(foreign)}
+    command += ["--whole", "--mem=0", "--cpu-bind=none", "--export=ALL", "--kill-on-bad-exit=0"]
+    command += ["--wait=0", *_PYTHON, node.__name__, nodes.head, host, str(port), interface or ""]
+    # The step asks Slurm for the job's own facts. Those here may be of the shell that submitted it.
+    own = {k: v for k, v in slurm.environment().items() if not k.startswith("RAY_AUTH_TOKEN")}
+    own["SLURM_JOB_ID"] = os.environ["SLURM_JOB_ID"]
+    own |= {node.MEMORY + of: os.environ.get(f"SLURM_MEM_PER_{of}", "0") for of in ("CPU", "NODE")}
     srun = subprocess.Popen(
-        command,
-        env=inherited | shared | {node.TOKEN: token},
+        [*command, str(run.logs)],
+        env=own | shared | {node.TOKEN: token},
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,
     )
     assert srun.stdin and srun.stdout
-    reports: list[str] = []
-    threading.Thread(target=_listen, args=(srun.stdout, reports), daemon=True).start()
+    threading.Thread(target=nodes.listen, args=[srun.stdout], daemon=True).start()
     try:
-        deadline = time.monotonic() + START_SECONDS
-        while (up := reports.count("up")) < size:
-            if "down" in reports or srun.poll() is not None or time.monotonic() > deadline:
-                raise RunError(f"Ray started on {up} of {size} nodes. The job's log has the cause.")
+        deadline = time.monotonic() + cluster.START_SECONDS
+        while len(nodes.up) < size:
+            if nodes.down or srun.poll() is not None or time.monotonic() > deadline:
+                names = slurm.hostnames(os.environ["SLURM_JOB_NODELIST"])
+                missing = ", ".join(name for name in names if name not in nodes.up)
+                raise nodes.failure(f"Ray did not start on {missing}")
             time.sleep(0.1)
-        yield f"{host}:{port}", shared | {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": token}
+        joining = shared | {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": token}
+        yield f"{host}:{port}", joining, partial(print, "done", file=srun.stdin)
     finally:
-        srun.stdin.close()
+        with contextlib.suppress(OSError):
+            srun.stdin.close()
         with contextlib.suppress(subprocess.TimeoutExpired):
             srun.wait(10)
         srun.terminate()
-
-
-def _listen(lines: Iterator[str], reports: list[str]) -> None:
-    for line in lines:
-        reports.append(line.strip())
-        if reports[-1] == "pre-empted":
-            _leaving.set()
-
-
-def _own_address(interface: str | None) -> str:
-    """The address at which the other nodes reach this one."""
-    name = socket.gethostname()
-    if interface:
-        entries = psutil.net_if_addrs().get(interface, [])
-        found = [entry.address for entry in entries if entry.family == socket.AF_INET]
-    else:
-        found = socket.gethostbyname_ex(name)[2]
-    for address in found:
-        if not address.startswith("127."):
-            return address
-    raise InputError(
-        f"interface: {interface or name} has no address that other nodes can reach. "
-        f"Name one of these in the profile: {', '.join(psutil.net_if_addrs())}."
-    )
 
 
 def main() -> int:
@@ -138,6 +149,8 @@ def main() -> int:
     parser.add_argument("--requeues", type=int, required=True)
     parser.add_argument("--interface")
     given = parser.parse_args()
+    if not grid.is_sweep(given.folder):  # It may have been submitted from a task of an array.
+        os.environ.pop("SLURM_ARRAY_TASK_ID", None)
     task = os.environ.get("SLURM_ARRAY_TASK_ID")
     run = grid.children(given.folder)[int(task)] if task else RunFolder(given.folder)
     try:

@@ -110,7 +110,7 @@ def _on_slurm(profile: Profile, place: str) -> list[Report]:
     options = [*profile.options(), *shlex.split(" ".join(profile.directives))]
     options += ["--job-name=bridges-doctor", "--time=5", f"--immediate={QUEUE_SECONDS}"]
     lines = "\n".join(["set -eo pipefail", "{ :", *profile.setup, "} >&2", command])
-    output = slurm.call("srun", *options, "bash", "-c", lines)
+    output = slurm.call("srun", *options, "bash", "-c", lines, seconds=QUEUE_SECONDS + 330)
     return [json.loads(line) for line in output.splitlines() if line.startswith("{")]
 
 

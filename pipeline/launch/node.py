@@ -1,10 +1,11 @@
 """One node of a Slurm job's Ray cluster. srun starts this on each, and it ends with its input.
 
-It reports on standard output, a word a line: `up`, `down` or `pre-empted`.
+It reports on standard output, a line each: `up NODE`, `down NODE CAUSE` or `pre-empted NODE`.
+Unless its input says `done` before it ends, it keeps Ray's logs.
 """
 
+import contextlib
 import os
-import secrets
 import select
 import signal
 import socket
@@ -16,33 +17,28 @@ from pathlib import Path
 
 import psutil
 
-from pipeline.engine import cluster
+from pipeline.engine import bare, cluster, logs, network, warden
+from pipeline.errors import InputError
 
-TOKEN = "BRIDGES_RAY_TOKEN"
-
-
-def free_port() -> int:
-    """A port from below the range that the system hands out, so that it stays free."""
-    while True:
-        port = 20_000 + secrets.randbelow(12_000)
-        with socket.socket() as probe:
-            try:
-                probe.bind(("", port))
-            except OSError:
-                continue
-        return port
+TOKEN, MEMORY = "BRIDGES_RAY_TOKEN", "BRIDGES_MEM_PER_"
 
 
-def start(temp: Path, options: Sequence[str], token: str | None = None) -> psutil.Popen:
+def start(
+    temp: Path, options: Sequence[str], token: str | None = None, module: str = bare.__name__
+) -> psutil.Popen:
     """Starts a Ray node that keeps its home, token and logs in `temp`, and shares no port."""
-    command = [sys.executable, "-P", "-m", "ray.scripts.scripts", "start", "--block", *options]
+    command = [sys.executable, "-P", "-m", module, "start", "--block", *options]
     command += [f"--temp-dir={temp}", f"--object-store-memory={cluster.OBJECT_STORE_BYTES}"]
-    command += ["--min-worker-port=0", "--max-worker-port=0", "--dashboard-agent-listen-port=0"]
-    command += [f"--ray-client-server-port={free_port()}", "--include-log-monitor=false"]
+    command += ["--min-worker-port=0", "--max-worker-port=0", "--include-log-monitor=false"]
+    command += [
+        f"--ray-client-server-port={network.free_port()}",
+        "--dashboard-agent-listen-port=0",
+    ]
+    settings = cluster.QUIET | cluster.patient() | network.unproxied()
     with (temp / "start.log").open("w") as log:
         return psutil.Popen(
             command,
-            env=os.environ | cluster.QUIET | cluster.private_home(temp, token),
+            env=os.environ | settings | cluster.private_home(temp, token),
             stdin=subprocess.DEVNULL,
             stdout=log,
             stderr=log,
@@ -53,8 +49,8 @@ def is_up(temp: Path) -> bool:
     return (temp / "ray_current_cluster").exists()
 
 
-def serve(head: str, host: str, port: int) -> int:
-    name, token = os.environ["SLURMD_NODENAME"], os.environ.pop(TOKEN)
+def serve(head: str, host: str, port: int, interface: str, keep: Path) -> int:
+    name, token = logs.node_name(), os.environ.pop(TOKEN)
     # Slurm announces pre-emption with SIGTERM to every process. Ray's inherit this mask, and so
     # live on while the checkpoint is written.
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
@@ -63,23 +59,30 @@ def serve(head: str, host: str, port: int) -> int:
         address = host
     else:
         role, address = [f"--address={host}:{port}"], _await_head(host, port)
-    with cluster.scratch() as temp:
-        ray = start(temp, [*role, f"--node-ip-address={address}", *_allotted()], token)
-        try:
+        with contextlib.suppress(InputError):  # Interfaces need not have one name on all nodes.
+            address = network.own_address(interface) if interface else address
+    for _ in range(cluster.STARTS):
+        with cluster.scratch() as temp, warden.watching(temp) as mark:
+            logs.direct(temp, keep)
+            with cluster.environment(mark):
+                ray = start(temp, [*role, f"--node-ip-address={address}", *_allotted()], token)
             up = False
             while ray.poll() is None:
                 if _is_over():
+                    if not sys.stdin.readline():
+                        logs.keep_local(temp)
                     return 0
                 if signal.sigtimedwait([signal.SIGTERM], 0):
-                    print("pre-empted", flush=True)
+                    print("pre-empted", name, flush=True)
                 if not up and (up := is_up(temp)):
-                    print("up", flush=True)
-            log = (temp / "start.log").read_text(errors="replace").splitlines()
-            print(f"Ray stopped on {name}:", *log[-12:], sep="\n", file=sys.stderr)
-            print("down", flush=True)
-            return 1
-        finally:
-            cluster.kill(cluster.family([ray]))
+                    print("up", name, flush=True)
+            logs.keep_local(temp)
+            cause = logs.cause(logs.local_tails(temp)) or "its logs give no cause"
+        print(f"Ray stopped on {name}: {cause}", file=sys.stderr, flush=True)
+        if up:
+            break
+    print("down", name, cause, flush=True)
+    return 1
 
 
 def _is_over() -> bool:
@@ -99,14 +102,14 @@ def _await_head(host: str, port: int) -> str:
 
 def _allotted() -> list[str]:
     """What Slurm gave the job here. Left to itself, Ray would count the whole node."""
-    cpus = int(os.environ["SLURM_CPUS_ON_NODE"])
+    cpus = min(int(os.environ["SLURM_CPUS_ON_NODE"]), len(os.sched_getaffinity(0)))
     listed = len(list(filter(None, os.environ.get("SLURM_STEP_GPUS", "").split(","))))
     gpus = os.environ.get("SLURM_GPUS_ON_NODE", listed)
-    by_cpu = cpus * int(os.environ.get("SLURM_MEM_PER_CPU", 0))
-    megabytes = int(os.environ.get("SLURM_MEM_PER_NODE", by_cpu))
+    by_cpu = cpus * int(os.environ.get(f"{MEMORY}CPU", 0))
+    megabytes = int(os.environ.get(f"{MEMORY}NODE", 0)) or by_cpu
     memory = [f"--memory={megabytes * 2**20}"] if megabytes else []
     return [f"--num-cpus={cpus}", f"--num-gpus={gpus}", *memory]
 
 
 if __name__ == "__main__":
-    sys.exit(serve(sys.argv[1], sys.argv[2], int(sys.argv[3])))
+    sys.exit(serve(sys.argv[1], sys.argv[2], int(sys.argv[3]), sys.argv[4], Path(sys.argv[5])))

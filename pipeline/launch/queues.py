@@ -104,7 +104,7 @@ def cancel(root: Path) -> list[str]:
         record = _record(path)
         active = _active(record)
         if "ray" not in record:
-            slurm.cancel(active)
+            slurm.cancel(active, record.get("cluster"))
         elif active:
             ray_jobs.cancel(record["ray"], *active)
         ended += active
@@ -125,7 +125,7 @@ def _describe(path: Path, ask: Callable[..., dict[str, slurm.State]]) -> dict[st
             (id,) = record["jobs"]
             where = {"folder": f"{record['out']}, on the cluster"} if record["out"] else {}
             return {"queue": f"Ray job {id} {ray_jobs.state(record['ray'], id)[0]}"} | where
-        states = ask(tuple(id.partition("_")[0] for id in record["jobs"]))
+        states = ask(tuple(id.partition("_")[0] for id in record["jobs"]), record.get("cluster"))
     except RunError as error:
         return {"queue": f"unknown: {error}"}
     lines = {"queue": "; ".join(f"job {id} {_summary(id, states)}" for id in record["jobs"])}
@@ -157,11 +157,13 @@ def _to_slurm(path: Path, main: Profile, first: Profile | None, dry_run: bool) -
             file = shlex.quote(str(each.file))
             errors.print(f"Then: sbatch --dependency={each.after}:PREVIOUS_ID {file}")
         return
-    ids = slurm.submit(scripts)
-    files.write_json(path / FILE, {"jobs": ids})
+    ids, name = slurm.submit(scripts)
+    where = {"cluster": name} if name else {}
+    files.write_json(path / FILE, {"jobs": ids, **where})
     arrays = [id for id, each in zip(ids, scripts, strict=True) if each.tasks]
     for index in scripts[0].tasks or []:
-        files.write_json(runs[index].path / FILE, {"jobs": [f"{id}_{index}" for id in arrays]})
+        tasks = [f"{id}_{index}" for id in arrays]
+        files.write_json(runs[index].path / FILE, {"jobs": tasks, **where})
     for id, each in zip(ids, scripts, strict=True):
         size = f", an array of {len(each.tasks)}" if each.tasks else ""
         console.print(f"Submitted job {id} ({each.file.stem}{size}).")
@@ -199,7 +201,7 @@ def _active(record: dict[str, Any]) -> list[str]:
         return []
     if "ray" in record:
         return [id for id in record["jobs"] if ray_jobs.state(record["ray"], id)[1]]
-    states = slurm.states(record["jobs"])
+    states = slurm.states(record["jobs"], record.get("cluster"))
     return [id for id in record["jobs"] if any(state.active for state in _of(id, states))]
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.console import redact
-from pipeline.engine import cluster
+from pipeline.engine import cluster, network
 from pipeline.errors import InputError, RunError
 from pipeline.record.folder import SWEEP_FILE
 from pipeline.studies import grid
@@ -82,9 +82,10 @@ def _client(url: str, failure: type[Exception]) -> Iterator[Any]:
 
     logging.disable(logging.INFO)
     try:
-        cluster.check_reachable(url)
+        network.check_reachable(url)
         # Ray lets these variables overrule the address that it is given.
-        with cluster.environment({"RAY_ADDRESS": url, "RAY_API_SERVER_ADDRESS": url}):
+        own = {"RAY_ADDRESS": url, "RAY_API_SERVER_ADDRESS": url}
+        with cluster.environment(own | network.unproxied()):
             yield JobSubmissionClient(url)
     except (OSError, RuntimeError, RayError, RayStateApiException) as error:
         raise failure(f"Cannot use Ray at {url}: {error}") from None

@@ -79,7 +79,7 @@ class Plan(ABC):
 
     def settings(self) -> AbstractContextManager[None]:
         """The context in which all of the run's JAX code runs."""
-        return settings(self.job.dtype)
+        return settings(self.job.dtype, self.job.resources.gpus)
 
     @cached_property
     def portable(self) -> Portable:

@@ -15,7 +15,7 @@ def resolve(job: Job, sde: Given | None = None, *, check: bool = True) -> Any:
         sde: A model made in Python, in place of the job's.
         check: False for a job that has been accepted before.
     """
-    with settings(job.dtype):
+    with settings(job.dtype, job.resources.gpus):
         factory = Factory(job.sde, sde, careful=check)
         arguments = factory.arguments(job.sde.arguments)
         model = Model(name=job.sde.name, factory=job.sde.factory, **arguments)

@@ -442,12 +442,16 @@ class Resources(Section):
 
     cpus: Count | None = None
     """Cores for the embedded Ray. By default all that this process may use."""
+    gpus: Annotated[int, BeforeValidator(_not_bool), Field(ge=0)] | None = None
+    """GPUs to use, and 0 for none. By default all that Ray has."""
     generators: Count | None = None
     """Generating actors. By default one for each GPU or, with no GPU, each core."""
     trainers: Count | None = None
     """Training processes. By default one for each GPU or, with no GPU, each node."""
     devices: Annotated[Count, Field(le=64)] | None = None
     """JAX devices in each training process that has no GPU."""
+    patience: Annotated[Positive, Field(ge=1, le=10**6)] = 600
+    """Seconds for which a worker may make no progress on a call, before it is replaced."""
 
 
 class Tracking(Section):

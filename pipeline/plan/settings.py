@@ -7,9 +7,10 @@ import jax
 
 
 @contextlib.contextmanager
-def settings(dtype: str) -> Iterator[None]:
+def settings(dtype: str, gpus: int | None = None) -> Iterator[None]:
     """They hold in this thread only, and the caller's own come back afterwards."""
     with (
+        jax.default_device("cpu") if gpus == 0 else contextlib.nullcontext(),
         jax.enable_x64(dtype == "float64"),
         # A GPU would otherwise round the factors of float32 products to ten bits.
         jax.default_matmul_precision("float32"),

@@ -11,13 +11,11 @@ from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from filelock import FileLock, Timeout
-
 from pipeline import files
 from pipeline.errors import InputError
 from pipeline.plan.read import read_job
 from pipeline.plan.schema import GIVEN, Job
-from pipeline.record import Event, Record
+from pipeline.record import Event, Record, locks
 from pipeline.record.checkpoints import Orbax
 
 if TYPE_CHECKING:
@@ -35,6 +33,7 @@ class RunFolder(Record):
         self.history_file = self.path / "history.jsonl"
         self.metrics_file = self.path / "metrics.json"
         self.plots: Path = self.path / "plots"
+        self.logs = self.path / "logs"
         self._appending = threading.Lock()
 
     def __str__(self) -> str:
@@ -122,26 +121,20 @@ class RunFolder(Record):
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """Holds the folder for this process. The lock ends with the process, however it ends."""
-        lock = FileLock(self.path / ".lock", timeout=0.2)
-        try:
-            lock.acquire()
-        except Timeout:
-            raise InputError(
-                f"{self.path} is in use by another process. Wait for it, or choose another --out."
-            ) from None
-        except OSError as error:
-            raise InputError(f"Cannot write to {self.path}: {error.strerror}.") from None
-        try:
+        with contextlib.ExitStack() as stack:
+            try:
+                stack.enter_context(locks.held(self.path / ".lock", 0.2))
+            except locks.Busy:
+                raise InputError(
+                    f"{self.path} is in use by {locks.holder(self.path / '.lock')}. "
+                    "Wait for it, or choose another --out."
+                ) from None
+            except OSError as error:
+                raise InputError(f"Cannot write to {self.path}: {error.strerror}.") from None
             yield
-        finally:
-            lock.release()
 
     def is_busy(self) -> bool:
-        try:
-            with FileLock(self.path / ".lock", timeout=0):
-                return False
-        except OSError as error:
-            return isinstance(error, Timeout)
+        return locks.is_held(self.path / ".lock")
 
 
 def sweep_of(run: Path) -> Path | None:

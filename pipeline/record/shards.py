@@ -9,14 +9,15 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import zarr
-from filelock import FileLock
 from zarr.codecs import Crc32cCodec
 
 from pipeline import files
 from pipeline.errors import Lost
+from pipeline.record import locks
 
 FORMAT = 1
 CHUNK_BYTES = 4 * 2**20
+WRITER_SECONDS = 24 * 3600  # The longest wait for another run that is filling the store.
 
 
 class BadShard(Lost):
@@ -138,7 +139,7 @@ def writing(location: Any) -> Iterator[None]:
     if path is None or not os.access(files.nearest_existing(path.parent), os.W_OK):
         yield
         return
-    with FileLock(path.with_name(f".{path.name}.lock")):
+    with locks.held(path.with_name(f".{path.name}.lock"), WRITER_SECONDS):
         yield
 
 

@@ -38,7 +38,7 @@ def in_order(
     with ThreadPoolExecutor(1) as thread:
         loading = thread.submit(lambda: [named(name) for name in names])
         if plan.storage.shards and names[0] != plan.stages[-1]:
-            engine.start(plan)
+            engine.start(plan, record)
         first, *others = loading.result()
         ahead = [
             thread.submit(getattr(s, "get_ready", lambda *_: None), plan, record) for s in others

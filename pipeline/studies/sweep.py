@@ -1,5 +1,7 @@
 """Running a sweep's points, and making its table."""
 
+import contextlib
+import os
 import signal
 import subprocess
 import sys
@@ -7,7 +9,7 @@ import time
 from pathlib import Path
 
 from pipeline.console import console, warn
-from pipeline.engine import cluster, pause
+from pipeline.engine import cluster, pause, warden
 from pipeline.engine.remote import Ray
 from pipeline.errors import Paused, RunError
 from pipeline.record.folder import RunFolder
@@ -15,6 +17,7 @@ from pipeline.report import table, track
 from pipeline.run import run_on
 from pipeline.studies import grid
 
+SAVE_SECONDS = 600  # For a run that is told to stop.
 MAX_DRIVERS = 16  # Each takes about a core and a gigabyte of this machine while it evaluates.
 
 
@@ -23,7 +26,8 @@ def run(path: Path, ray_address: str | None = None) -> table.Table:
     todo = [child for child in grid.children(path) if child.record()["state"] != "finished"]
     with RunFolder(path).locked():
         if todo and ray_address:
-            _side_by_side(todo, ray_address)
+            with warden.watching() as mark:
+                _side_by_side(todo, ray_address, os.environ | mark)
         elif todo:
             _in_turn(todo)
         return tabulate(path)
@@ -44,7 +48,7 @@ def _in_turn(todo: list[RunFolder]) -> None:
                 warn(f"{child.path.name} failed: {error}")
 
 
-def _side_by_side(todo: list[RunFolder], address: str) -> None:
+def _side_by_side(todo: list[RunFolder], address: str, environment: dict[str, str]) -> None:
     """Runs as many at once as the cluster has room for, each driven by a process of its own."""
     with cluster.connected(address):
         nodes = cluster.nodes()
@@ -58,7 +62,8 @@ def _side_by_side(todo: list[RunFolder], address: str) -> None:
             if waiting and len(running) < width:
                 child = waiting.pop()
                 arguments = [*command, f"--share={width}", str(child.path)]
-                running[subprocess.Popen(arguments, stdout=subprocess.DEVNULL)] = child
+                driver = subprocess.Popen(arguments, env=environment, stdout=subprocess.DEVNULL)
+                running[driver] = child
                 console.print(f"{child.path.name} ({len(todo) - len(waiting)} of {len(todo)})")
             for driver in [driver for driver in running if driver.poll() is not None]:
                 child = running.pop(driver)
@@ -71,7 +76,8 @@ def _side_by_side(todo: list[RunFolder], address: str) -> None:
         for driver in running:
             driver.send_signal(signal.SIGUSR1 if pause.is_set() else signal.SIGTERM)
         for driver in running:
-            driver.wait()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                driver.wait(SAVE_SECONDS)
 
 
 def tabulate(path: Path) -> table.Table:

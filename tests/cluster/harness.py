@@ -12,8 +12,7 @@ import psutil
 import support
 import zarr
 
-from pipeline.engine import cluster
-from pipeline.launch import node
+from pipeline.engine import cluster, network
 from pipeline.plan import syntax
 from pipeline.record.folder import RunFolder
 
@@ -143,7 +142,7 @@ def mlflow_server(home, host="127.0.0.1", port=None):
         *["mlflow", "server", "--workers=1", f"--backend-store-uri=sqlite:///{home}/server.db"],
         f"--artifacts-destination={home}/artifacts",
         host=host,
-        port=port or node.free_port(),
+        port=port or network.free_port(),
         MLFLOW_SERVER_ENABLE_JOB_EXECUTION="false",
     )
 

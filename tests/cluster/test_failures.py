@@ -10,7 +10,7 @@ import support
 from cluster import harness
 from cluster.harness import ONE_CORE, bridges, shell, wait_for_training, wait_in_job
 
-from pipeline.launch import node
+from pipeline.engine import network
 from pipeline.record.folder import RunFolder
 
 pytestmark = pytest.mark.cluster
@@ -77,7 +77,7 @@ def test_trainers_do_not_wait_for_the_gpu_of_a_node_lost_during_generation(job, 
 
 
 def test_the_time_limit_pre_emption_and_a_dying_server_leave_one_run(job, reference, tmp_path):
-    run, where = RunFolder(tmp_path / "run"), (tmp_path, "10.0.0.254", node.free_port())
+    run, where = RunFolder(tmp_path / "run"), (tmp_path, "10.0.0.254", network.free_port())
 
     def steps():
         return [event["step"] for event in run.history("train")]

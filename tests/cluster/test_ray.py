@@ -12,7 +12,7 @@ import support
 from cluster import harness
 from cluster.harness import bridges
 
-from pipeline.engine import cluster
+from pipeline.engine import cluster, network
 from pipeline.launch import node, queues
 from pipeline.record.folder import RunFolder
 from pipeline.studies import grid
@@ -32,12 +32,14 @@ def build():
 
 @pytest.fixture(scope="module")
 def ray():
-    port, api = node.free_port(), node.free_port()
+    port, api = network.free_port(), network.free_port()
     options = ["--head", f"--port={port}", f"--dashboard-port={api}", "--num-cpus=2"]
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     with cluster.scratch() as temp:
         with cluster.environment({"PATH": path}):
-            head = node.start(temp, [*options, "--node-ip-address=10.0.0.254"])
+            head = node.start(
+                temp, [*options, "--node-ip-address=10.0.0.254"], module="ray.scripts.scripts"
+            )
         token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN_PATH": str(temp / "token")}
         try:
             support.wait_until(lambda: node.is_up(temp) or head.poll(), harness.PATIENCE)

@@ -12,8 +12,7 @@ import support
 from cluster import harness
 from cluster.harness import ONE_CORE, bridges, shell
 
-from pipeline.engine import cluster
-from pipeline.launch import node
+from pipeline.engine import cluster, network
 from pipeline.record.folder import RunFolder
 
 pytestmark = pytest.mark.cluster
@@ -69,7 +68,7 @@ def test_an_array_of_four_ends_in_one_table_and_in_the_ui(tmp_path):
     assert len({child.history("allocation")[0]["job"] for child in grid.children(out)}) == 4
     assert not list(tmp_path.rglob("*.db"))
 
-    port = node.free_port()
+    port = network.free_port()
     ui = psutil.Popen([*support.BRIDGES, "ui", out, f"--port={port}"], stdout=subprocess.PIPE)
     try:
         link = ui.stdout.readline().decode()
@@ -129,7 +128,7 @@ def test_doctor_finds_what_the_nodes_lack(throwaway, tmp_path):
         "doctor", tmp_path, "--slurm=cpu"
     )
     Path("gpus.yaml").write_text("{partition: gpu, gpus: 1}")
-    nobody = f"http://me:hunter2@127.0.0.1:{node.free_port()}"
+    nobody = f"http://me:hunter2@127.0.0.1:{network.free_port()}"
     report = bridges(
         *["doctor", f"{throwaway}/local", "--slurm=gpus.yaml"],
         env=os.environ | {"MLFLOW_TRACKING_URI": nobody},

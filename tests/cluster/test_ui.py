@@ -10,8 +10,7 @@ from matplotlib.image import imread
 from playwright.sync_api import expect, sync_playwright
 from support import BRIDGES
 
-from pipeline.engine import cluster
-from pipeline.launch import node
+from pipeline.engine import cluster, network
 from pipeline.record.folder import RunFolder
 
 pytestmark = pytest.mark.cluster
@@ -23,7 +22,7 @@ def link(job, reference):
     """The link to two runs, one of which was tracked nowhere until now."""
     shutil.copytree(reference, "runs/learned")
     harness.bridges("run", job, "method=guided", "sampler.burn_in=20", "--out", "runs/guided")
-    command = [*BRIDGES, "ui", f"--port={node.free_port()}"]
+    command = [*BRIDGES, "ui", f"--port={network.free_port()}"]
     with psutil.Popen(command, stdout=subprocess.PIPE, text=True) as server:
         yield server.stdout.readline().strip()
         cluster.kill(cluster.family([server]))

@@ -47,7 +47,7 @@ def following(folder: Path, uri: str | None) -> Iterator[None]:
         yield
         return
     with subprocess.Popen(
-        [sys.executable, "-P", "-m", "pipeline.report.track", str(folder)],
+        [sys.executable, "-P", "-m", "pipeline.report.track", str(folder), str(os.getpid())],
         env=os.environ | {"MLFLOW_TRACKING_URI": target},  # A password stays off the command line.
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,

@@ -1,5 +1,6 @@
 """The copy of run and sweep folders into MLflow. Copying twice adds nothing."""
 
+import itertools
 import json
 import re
 import tempfile
@@ -8,15 +9,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
-
 from pipeline import files
 from pipeline.console import redact
 from pipeline.plan import identity
 from pipeline.plan.read import flatten
+from pipeline.record import locks
 from pipeline.record.folder import SWEEP_FILE, RunFolder, sweep_of
 from pipeline.report import table
-from pipeline.report.track.client import connect, sqlite_file
+from pipeline.report.track.client import check_artifacts, connect, sqlite_file
 
 _STATUS = {"running": "RUNNING", "prepared": "SCHEDULED", "failed": "FAILED", "stopped": "KILLED"}
 _BATCH = 900
@@ -28,7 +28,7 @@ class Mirror:
 
     def sync(self, path: Path) -> str:
         """Brings the MLflow run of a run folder, or of a sweep's, up to date. Returns its id."""
-        with FileLock(path / ".track.lock"):
+        with locks.held(path / ".track.lock"):
             return self._sweep(path) if (path / SWEEP_FILE).exists() else self._run(RunFolder(path))
 
     def compare(self, runs: list[RunFolder], errors: table.Table) -> str:
@@ -38,10 +38,10 @@ class Mirror:
         name = f"comparison of {len(runs)} runs"
         run = self._find_or_create(record, runs[0].job().tracking.experiment, name, {})
         self._tags(run, {"compared": ", ".join(run.path.name for run in runs)})
+        self._status(run, "FINISHED", [])
         with tempfile.TemporaryDirectory() as scratch:
             table.save(errors, root := Path(scratch))
             self._outputs(run, root, list(root.iterdir()), errors)
-        self._status(run, "FINISHED", [])
         return name
 
     def _sweep(self, path: Path) -> str:
@@ -49,10 +49,10 @@ class Mirror:
         run = self._find_or_create(record, record["experiment"], path.name, {})
         self._params(run, record["axes"])
         made = [*path.glob("table*"), *path.glob("plots/*")]
-        if (path / "table.md").exists() and self._is_new(run, "bridges.outputs", _stamp(made)):
-            self._outputs(run, path, made, files.read_json(path / "table.json"))
         done = all((path / point / "metrics.json").exists() for point in record["points"])
         self._status(run, "FINISHED" if done else "FAILED" if made else "RUNNING", made)
+        if (path / "table.md").exists() and self._is_new(run, "bridges.outputs", _stamp(made)):
+            self._outputs(run, path, made, files.read_json(path / "table.json"))
         return run.info.run_id
 
     def _run(self, folder: RunFolder) -> str:
@@ -80,6 +80,7 @@ class Mirror:
         history, copied = folder.history(), int(run.data.tags.get("bridges.events", 0))
         self._metrics(run, list(_curves(history[copied:])))
         self._tags(run, {"bridges.events": len(history)})
+        self._status(run, _STATUS.get(record["state"], "FINISHED"), [folder.record_file])
         made = [folder.job_file, *folder.path.glob("metrics.json"), *folder.plots.glob("*")]
         made += folder.path.glob("results/[!.]*")
         if record["state"] != "running" and self._is_new(run, "bridges.outputs", _stamp(made)):
@@ -88,7 +89,6 @@ class Mirror:
             step = folder.saved_step() or 0
             self._metrics(run, [(key, value, when, step) for key, value in measures.items()])
             self._outputs(run, folder.path, made, table.of_run(measures) if measures else None)
-        self._status(run, _STATUS.get(record["state"], "FINISHED"), [folder.record_file])
         return run.info.run_id
 
     def _find_or_create(
@@ -108,9 +108,15 @@ class Mirror:
         return self.client.create_run(own, int(record["created"] * 1000), tags, name[:250])
 
     def _experiment(self, name: str) -> str:
+        """One that was deleted keeps its name and takes no runs, so they go to `name (2)`."""
         from mlflow.exceptions import MlflowException
 
-        if not self.client.get_experiment_by_name(name):
+        names = itertools.chain([name], (f"{name} ({n})" for n in itertools.count(2)))
+        for name in names:
+            found = self.client.get_experiment_by_name(name)
+            if not found or found.lifecycle_stage == "active":
+                break
+        if not found:
             file = sqlite_file(self.uri)
             artifacts = (file.parent / "mlartifacts").as_uri() if file else None
             kind = {"mlflow.experimentKind": "custom_model_development"}  # Opens on the runs.
@@ -158,6 +164,8 @@ class Mirror:
             self.client.log_batch(run.info.run_id, metrics[first : first + _BATCH])
 
     def _outputs(self, run: Any, root: Path, made: list[Path], errors: Any) -> None:
+        """These come last, since they go to a store of their own that may be out of reach."""
+        check_artifacts(run.info.artifact_uri)
         for file in made:
             place = None if file.parent == root else file.parent.name
             self.client.log_artifact(run.info.run_id, str(file), place)

@@ -8,16 +8,15 @@ import tempfile
 import time
 from pathlib import Path
 
-import psutil
-
 from pipeline.console import console, errors, redact, warn
-from pipeline.engine import cluster
+from pipeline.engine import warden
 from pipeline.errors import InputError, RunError
 from pipeline.record.folder import SWEEP_FILE, RunFolder, find_runs
 from pipeline.report import track
 from pipeline.report.table import Table
 from pipeline.report.track.mirror import Mirror
 
+START_SECONDS = 600
 RUNS_VIEW = "runs?workflowType=machine_learning"
 
 
@@ -74,25 +73,22 @@ def _run_server(uri: str, port: int, greeting: str) -> None:
     """The server's log is shown only if it stops: it holds tracebacks that do no harm."""
     command = ["-P", "-m", "mlflow", "server", "--host=127.0.0.1", f"--port={port}", "--workers=1"]
     settings = {"MLFLOW_BACKEND_STORE_URI": uri, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
-    with (
-        tempfile.TemporaryFile("w+") as log,
-        psutil.Popen(
+    with tempfile.TemporaryFile("w+") as log, warden.watching() as mark:
+        server = subprocess.Popen(
             [sys.executable, *command, "--no-serve-artifacts"],
-            env=os.environ | track.OFFLINE | settings,
+            env=os.environ | track.OFFLINE | settings | mark,
             stdout=subprocess.DEVNULL,
             stderr=log,
-        ) as server,
-    ):
-        try:
-            while server.poll() is None and not _answers(port):
-                time.sleep(0.2)
-            if server.poll() is None:
-                console.print(greeting)
-            if server.wait():
-                log.seek(0)
-                raise RunError(redact(f"The MLflow server stopped:\n{log.read()[-2000:]}"))
-        finally:
-            cluster.kill(cluster.family([server]))
+        )
+        deadline = time.monotonic() + START_SECONDS
+        while server.poll() is None and not _answers(port) and time.monotonic() < deadline:
+            time.sleep(0.2)
+        if _answers(port):
+            console.print(greeting)
+            if not server.wait():
+                return
+        log.seek(0)
+        raise RunError(redact(f"The MLflow server does not answer:\n{log.read()[-2000:]}"))
 
 
 def _check_free(port: int) -> None:

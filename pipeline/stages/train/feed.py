@@ -67,7 +67,7 @@ class Feed:
 
         Where the devices do not divide the rows evenly, the last row is repeated as padding.
         """
-        each = math.ceil(size / self._mesh.size) * jax.local_device_count()
+        each = math.ceil(size / self._mesh.size) * len(self._mesh.local_devices)
         rows = jax.process_index() * each + np.arange(each)
         return np.minimum(rows, size - 1), rows < size
 

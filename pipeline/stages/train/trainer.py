@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
+from pipeline.engine import devices
 from pipeline.errors import RunError
 from pipeline.record import Record
 from pipeline.record.store import Store
@@ -35,7 +36,7 @@ class Trainer:
         self._schedule, self._method = Schedule(plan.method), plan.method.scorer
         self._steps, self._seed = plan.method.train.steps, plan.method.train.seed
         self._optimiser = self._method.optimiser(plan.method.train.learning_rate, self._steps)
-        self._mesh = Mesh(sorted(jax.devices(), key=lambda d: d.process_index), ("data",))
+        self._mesh = devices.mesh()
         self._everywhere = NamedSharding(self._mesh, PartitionSpec())
         self._dispatch = light_jit(self._take_steps, out_shardings=self._everywhere)
 

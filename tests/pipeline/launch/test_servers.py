@@ -10,8 +10,7 @@ import support
 from cluster import harness
 from cluster.harness import bridges
 
-from pipeline.engine import cluster
-from pipeline.launch import node
+from pipeline.engine import cluster, network
 from pipeline.record.folder import RunFolder
 from pipeline.record.store import Store
 
@@ -23,7 +22,7 @@ def s3(tmp_path_factory):
     import boto3
 
     absent = str(tmp_path_factory.mktemp("aws") / "absent")
-    with harness.serving("moto.server", port=node.free_port()) as url:
+    with harness.serving("moto.server", port=network.free_port()) as url:
         settings = {
             "AWS_ENDPOINT_URL": url,
             "AWS_ACCESS_KEY_ID": "test",
