@@ -145,6 +145,29 @@ class Gridless(Flow):
         return shared + self.kernel.nugget**2 * jnp.eye(self.n)
 
 
+def likely_kernel(
+    shapes: Vector, time: float, sd: float, width: float | None, amplitude: float | None
+) -> tuple[float, float]:
+    """Roughly the likeliest width and amplitude, of those not given, to three digits.
+
+    The shapes (specimens, points, D) are taken to have left their mean apart, `time` ago, with the
+    covariance that it has, and to be seen with an error of `sd`.
+    """
+    mean = np.nanmean(shapes, axis=0)
+    moves, radius = np.nan_to_num(shapes - mean), math.sqrt(mean.var(axis=0).sum()) or 1.0
+    size = max(math.sqrt(np.mean(moves**2)), 1e-3 * radius) / math.sqrt(time)
+    amplitudes = np.array([amplitude]) if amplitude else size * np.geomspace(0.3, 5, 30)
+    gaps, found = np.sum((mean[:, None] - mean[None]) ** 2, axis=2), []
+    for each in [width] if width else radius * np.geomspace(0.05, 1, 16):
+        values, vectors = np.linalg.eigh(np.exp(-gaps / (2 * each) ** 2))
+        squares = np.mean((vectors.T @ moves) ** 2, axis=(0, 2))
+        variances = time * amplitudes[:, None] ** 2 * (values + 1e-5) + sd**2
+        losses = np.sum(squares / variances + np.log(variances), axis=1)
+        found.append((losses.min(), each, amplitudes[losses.argmin()]))
+    best = [float(f"{value:.3g}") for value in min(found)[1:]]
+    return best[0] if width is None else width, best[1] if amplitude is None else amplitude
+
+
 def _contract(left: list[Array], right: list[Array], out: str, *vectors: Array) -> Array:
     """Σ_z leftᵢ(z) rightⱼ(z) vectorⱼ, summed over every index that is not in `out`."""
     terms = [f"{point}{axis}" for point in "ij" for axis in _AXES[: len(left)]]

@@ -41,6 +41,8 @@ def check(
 
 
 def _number(value: Any) -> str:
+    if isinstance(value, str):
+        return value
     return "–" if getattr(value, "mask", False) else f"{value:.7g}"
 
 

@@ -27,7 +27,6 @@ from pipeline.inputs.text import (
     quote,
     read_bytes,
     some,
-    write_text,
 )
 
 T = TypeVar("T", bound=Hashable)
@@ -209,8 +208,8 @@ def parse_table(
     return Table(source, header, rows, above, separator, decimal, notes)
 
 
-def write_table(path: str | Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
-    """Write CSV, with NaN as `NA`. Text that a spreadsheet would run as a formula gets a `'`."""
+def table_text(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
+    """CSV, with NaN as `NA`. Text that a spreadsheet would run as a formula gets a `'`."""
 
     def cell(value: object) -> object:
         if isinstance(value, str):
@@ -219,7 +218,7 @@ def write_table(path: str | Path, header: Sequence[str], rows: Iterable[Iterable
 
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     writer.writerows(map(cell, row) for row in [header, *rows])
-    write_text(path, text.getvalue())
+    return text.getvalue()
 
 
 def naming(*wanted: Column | None) -> Callable[[Record], bool]:

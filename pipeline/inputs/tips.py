@@ -5,14 +5,13 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
-from pathlib import Path
-from typing import Any, Literal, Unpack
+from typing import Literal, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.errors import InputError
-from pipeline.inputs.landmarks import Landmarks, read_landmarks
+from pipeline.inputs.landmarks import Landmarks
 from pipeline.inputs.measured import Measuring, measured, reading_of
 from pipeline.inputs.table import Array, Column, Where, find_column, naming, read_table, select
 from pipeline.inputs.text import blame, fold, place, quote, some
@@ -31,7 +30,6 @@ class Tips:
         places: Each row's place for a message, such as `sizes.csv, line 12`.
         notes: What the readers did that the user may not expect.
         columns: The names of the traits.
-        landmarks: The file of shapes, for its `curves`, `fixed` and `format`.
     """
 
     nodes: NDArray[np.intp]
@@ -39,7 +37,6 @@ class Tips:
     places: tuple[str, ...]
     notes: tuple[str, ...]
     columns: tuple[str, ...] = ()
-    landmarks: Landmarks | None = None
 
 
 def read_traits(
@@ -80,23 +77,20 @@ def read_traits(
     return Tips(nodes[nodes >= 0], values, places, tuple(table.notes), names)
 
 
-def read_shapes(
+def match_shapes(
     tree: Tree,
-    path: str | Path,
-    *,
+    landmarks: Landmarks,
     species: str | Sequence[str] | None = None,
     where: Where | None = None,
     unmatched: Unmatched = "refuse",
-    **keys: Any,
 ) -> Tips:
-    """Read specimens from a landmark file. `keys` are those of `read_landmarks`.
+    """The specimens of a landmark file, each with its tip.
 
     Args:
         species: The column of names, as for traits; or a list with the tip of each specimen.
         where: The values, in a table's other columns, of the specimens to keep.
     """
-    landmarks = read_landmarks(path, **keys)
-    records, notes = landmarks.records, list(landmarks.notes)
+    path, records, notes = landmarks.source, landmarks.records, list[str]()
     known = list(records[0].facts)
     facts = {i: [record.facts[name] for record in records] for i, name in enumerate(known)}
     with blame(path):
@@ -126,14 +120,7 @@ def read_shapes(
         notes.append(
             f"{first}. Missing points, in {len(lacking)} specimens, count as not observed."
         )
-    return Tips(
-        nodes[kept],
-        landmarks.coords[rows],
-        tuple(places[i] for i in kept),
-        tuple(notes),
-        (),
-        landmarks,
-    )
+    return Tips(nodes[kept], landmarks.coords[rows], tuple(places[i] for i in kept), tuple(notes))
 
 
 def _match(
@@ -166,8 +153,8 @@ def _match(
         raise InputError(
             f"{places[0]}: no name matches a tip of {tree.source}, such as {some(bare, 3)}. Tips "
             "are matched by name, never by order. Set species=COLUMN. For a landmark file, set "
-            "species=[…] to list each specimen's tip, or rows=coordinates if each is a column."
-            + garbled
+            "species=[…] to list each specimen's tip, or shapes.rows=coordinates if each is a "
+            "column." + garbled
         )
     if numbered := [
         n for n, i in zip(names, nodes, strict=True) if i >= 0 and _loose(n) not in loose

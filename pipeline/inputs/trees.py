@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from pipeline.errors import InputError, suggestion
 from pipeline.inputs.table import Array
-from pipeline.inputs.text import FormatError, blame, decode, fold, quote, read_bytes, write_text
+from pipeline.inputs.text import FormatError, blame, decode, fold, quote, read_bytes
 
 _SUPPORT = re.compile(r"[-+\d.eE/%]*|NA", re.IGNORECASE)
 
@@ -55,9 +55,31 @@ class Tree:
             depths[node] += depths[parent]
         return np.array(depths)
 
+    @cached_property
+    def spans(self) -> NDArray[np.intp]:
+        """(3, nodes): the number of tips in each node's clade, its first tip and its last."""
+        last = list(range(len(self.parents)))
+        for node in range(len(last) - 1, 0, -1):
+            last[self.parents[node]] = max(last[self.parents[node]], last[node])
+        low, high = np.searchsorted(self.tips, [range(len(last)), last])
+        return np.stack([high - low + 1, self.tips[low], last])
+
+    @cached_property
+    def heights(self) -> Array:
+        """(nodes,), where a picture puts each: the tips at 0, 1, 2…, and a parent amid its own."""
+        heights = np.searchsorted(self.tips, self.spans[1]).astype(float).tolist()
+        ends = dict[int, float]()
+        for node in range(len(heights) - 1, -1, -1):  # A first child comes next after its parent.
+            if node in ends:
+                heights[node] = (heights[node + 1] + ends[node]) / 2
+            ends.setdefault(int(self.parents[node]), heights[node])
+        return np.array(heights)
+
     def ancestor(self, *names: str) -> int:
         """The most recent common ancestor of the named nodes."""
         known = {fold(name): node for node, name in enumerate(self.names)}
+        if not names:
+            raise InputError("Name at least one node.")
         for name in names:
             if fold(name) not in known:
                 raise InputError(f"{self.source} has no {quote(name)}. {suggestion(name, known)}")
@@ -96,8 +118,8 @@ def read_tree(source: str | Path, *, index: int | None = None, encoding: str = "
     return Tree(np.array(parents), np.array(lengths), names, tuple(notes), name)
 
 
-def write_tree(path: str | Path, tree: Tree, values: Mapping[str, ArrayLike] | None = None) -> None:
-    """Write NEXUS if the name ends in .nex, .nexus or .tree, and else Newick.
+def newick(tree: Tree, values: Mapping[str, ArrayLike] | None = None) -> str:
+    """The tree as text, with every node named.
 
     `values` has a number or a row of them for each node. They are written as BEAST writes them,
     `[&size=4.1,size_range={3.9,4.3}]`, which is what FigTree, treeio and DendroPy read.
@@ -119,14 +141,16 @@ def write_tree(path: str | Path, tree: Tree, values: Mapping[str, ArrayLike] | N
             parts.append(")" * (last != node) + labels[last] + f"[&{facts}]" * bool(facts) + length)
             last = parents[last]
         parts.append("," if last >= 0 else ";")
-    text = "".join(parts) + "\n"
-    if Path(path).suffix.lower() in (".nex", ".nexus", ".tree"):
-        taxa = "".join(f"\t\t{labels[tip]}\n" for tip in tree.tips)
-        text = (
-            f"#NEXUS\nBegin taxa;\n\tDimensions ntax={len(tips)};\n\tTaxlabels\n{taxa}\t\t;\nEnd;\n"
-            f"Begin trees;\n\ttree TREE1 = [&R] {text}End;\n"
-        )
-    write_text(path, text)
+    return "".join(parts) + "\n"
+
+
+def nexus(tree: Tree, values: Mapping[str, ArrayLike]) -> str:
+    taxa = "".join(f"\t\t{_label(tree.names[tip])}\n" for tip in tree.tips)
+    return (
+        f"#NEXUS\nBegin taxa;\n\tDimensions ntax={len(tree.tips)};\n"
+        f"\tTaxlabels\n{taxa}\t\t;\nEnd;\n"
+        f"Begin trees;\n\ttree TREE1 = [&R] {newick(tree, values)}End;\n"
+    )
 
 
 def _label(name: str) -> str:
@@ -165,17 +189,17 @@ def _statements(text: str) -> Iterator[list[_Token]]:
 
 def _trees(text: str) -> Iterator[tuple[list[_Token], dict[str, str]]]:
     """The tokens of each tree, with the names that its labels stand for."""
-    nexus = re.match(r"\s*#nexus", text, re.IGNORECASE)
+    is_nexus = re.match(r"\s*#nexus", text, re.IGNORECASE)
     names: dict[str, str] = {}
     for tokens in _statements(text):
         command, marks = tokens[0].text.lower(), [token.mark for token in tokens]
         words = [token.text for token in tokens[1:] if not token.mark]
-        if nexus and command == "taxlabels":  # A tip may be its number in this list.
+        if is_nexus and command == "taxlabels":  # A tip may be its number in this list.
             names = {str(i): name for i, name in enumerate(words, 1) if str(i) not in words}
-        elif nexus and command == "translate":
+        elif is_nexus and command == "translate":
             entries = " ".join("\0" if t.mark else t.text for t in tokens[1:]).split("\0")
             names = {key: name for key, _, name in (e.strip().partition(" ") for e in entries)}
-        elif "(" in marks and (not nexus or command in ("tree", "utree")):
+        elif "(" in marks and (not is_nexus or command in ("tree", "utree")):
             yield tokens[marks.index("(") :], names
 
 

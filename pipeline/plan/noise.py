@@ -1,7 +1,7 @@
 """A job's `noise`, as the law of what is seen."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -9,10 +9,32 @@ import jax.numpy as jnp
 import numpy as np
 
 from pipeline.errors import InputError
+from pipeline.inputs.text import quote
 from pipeline.plan import schema
 from pipeline.plan.code import Code, defined_at
 from sdes.nodes import seen
 from sdes.nodes.graph import Nodes
+
+
+def coordinates_of(key: str, section: schema.Observed, names: Sequence[str], dim: int) -> list[int]:
+    """The coordinate that each of the columns that were read measures."""
+    if not section.columns and len(names) != dim:
+        raise InputError(
+            f"{key}.columns: the SDE has {dim} dimensions, and the table's columns of numbers are "
+            f"{', '.join(map(quote, names[:9]))}. Say which coordinate each measures, as "
+            f"{{{names[0]}: 0}}."
+        )
+    for name, coordinate in (section.columns or {}).items():
+        if coordinate >= dim:
+            raise InputError(
+                f"{key}.columns.{name}: the coordinates are 0 to {dim - 1}, not {coordinate}."
+            )
+    coordinates = list(section.columns.values() if section.columns else range(dim))
+    sd = section.noise.gaussian.sd if section.noise and section.noise.gaussian else 1
+    exact = [c for c, own in zip(coordinates, np.resize(sd, len(names)), strict=True) if not own]
+    if len(set(exact := exact if section.noise else coordinates)) < len(exact):
+        raise InputError(f"{key}.columns: two exact columns measure one coordinate. Give noise.")
+    return coordinates
 
 
 class Noise(ABC):
@@ -40,6 +62,11 @@ class Noise(ABC):
 
     def check(self, nodes: Nodes, dim: int, places: Any) -> None:  # noqa: B027
         """`places` names each of the caller's nodes."""
+
+    def names(self, columns: Sequence[str], dim: int) -> list[str]:
+        """Each coordinate's first column, or else `x0`, `x1` and so on."""
+        first = dict(zip(self.coordinates[::-1], columns[::-1], strict=True))
+        return [first.get(i, f"x{i}" + "_hidden" * (f"x{i}" in columns)) for i in range(dim)]
 
     def _each(self, key: str, value: Any) -> dict[str, Any]:
         if np.shape(value) not in ((), self.coordinates.shape):
@@ -110,7 +137,8 @@ class Own(Noise):
         return seen.Density(self.coordinates, self.code.build(self._arguments | own))
 
     def check(self, nodes: Nodes, dim: int, places: Any) -> None:
-        density, y = self.seen({}).function, jnp.asarray(nodes.values[0, :, 0])
+        density, width = self.seen({}).function, len(self.coordinates)
+        y, rows = jnp.asarray(nodes.values[0, :width, 0]), nodes.seen.reshape(len(nodes), -1, width)
         with self.code.blamed("the log density cannot be traced by JAX", density):
             shape = jax.eval_shape(lambda y, x: jnp.asarray(density(y, x)), y, jnp.ones(dim)).shape
         if shape not in ((), y.shape):
@@ -118,7 +146,7 @@ class Own(Noise):
                 f"{defined_at(density)}: the log density returns shape {shape}, but must return "
                 f"{y.shape}, a term for each column, or their sum."
             )
-        partial = nodes.seen.any(axis=1) & ~nodes.seen.all(axis=1)
+        partial = np.any(rows.any(axis=2) & ~rows.all(axis=2), axis=1)
         if not shape and partial.any():
             raise InputError(
                 f"{places[nodes.origin[partial.argmax()]]}: a value is missing, so "

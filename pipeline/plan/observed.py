@@ -71,6 +71,11 @@ class Observed(Plan):
         positive = [self.noise.key] * self.noise.positive
         return Parameters.of(self.job.fit or {}, self.numbers(), self.held, positive)
 
+    @property
+    def unlisted(self) -> int:
+        """How many numbers are fitted besides `parameters`."""
+        return 0
+
     def sde_at(self, arguments: dict[str, Any]) -> SDE:
         return self.factory.build(arguments, check=False)
 

@@ -26,6 +26,9 @@ FILE_KEYS = (
     "end.weighted_by.samples.file",
     "series.file",
     "series.noise.factory",
+    "tree.file",
+    "tree.tips",
+    "tree.noise.factory",
 )
 _PATH_KEYS = (*FILE_KEYS, "data.store")
 
@@ -76,6 +79,8 @@ def script_job(sde: Any, keys: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
         job["end"] = {"point": job["end"]}
     if "series" in job:
         job["series"] = _with_data(job["series"])
+    if isinstance(job.get("tree"), Mapping):
+        job["tree"] = _with_tips(job["tree"])
     model = dict(sde) if isinstance(sde, Mapping) else {"factory": sde}
     if isinstance(sde, Mapping) and not callable(model.get("factory")):
         return job | {"sde": model}, None
@@ -106,6 +111,15 @@ def _with_data(series: Any) -> dict[str, Any]:
     if isinstance(data, tuple) and len(data) == 2:
         data = {"time": data[0]} | {f"x{i}": x for i, x in enumerate(np.c_[data[1]].T)}
     return section | {"data": columns_of(data)}
+
+
+def _with_tips(tree: Mapping[str, Any]) -> dict[str, Any]:
+    """The `tree` section, whose `tips` may be a data frame or a mapping of columns."""
+    section = dict(tree)
+    tips = section.pop("tips", section.get("data"))
+    if tips is None or isinstance(tips, str | os.PathLike):
+        return section | {"tips": tips}
+    return section | {"data": columns_of(tips)}
 
 
 def parse_overrides(overrides: Overrides) -> dict[str, Any]:

@@ -338,6 +338,29 @@ class Series(Observed):
         return self._one_of("file", "data")
 
 
+class Tree(Observed):
+    """A phylogeny and its tips, in place of `end` and `horizon`. See [Trees](trees.md)."""
+
+    file: str | None = None
+    """The tree, in Newick or NEXUS."""
+    newick: str | None = None
+    """Its text, in place of a file."""
+    index: Coordinate | None = None
+    """Which of the file's trees, from 0."""
+    tips: str | None = None
+    """A table of traits with a row for each specimen, or a landmark file."""
+    data: dict[Name, list[str | float | None]] | None = None
+    """The table's columns themselves, in place of `tips`."""
+    species: Name | list[Name] | None = None
+    """The column of names, by default the one that fits best; or each landmark specimen's tip."""
+    unmatched: Literal["refuse", "ignore"] | None = None
+    """`ignore` leaves out rows that name no tip, and lets tips go without data."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        return self._one_of("file", "newick")._one_of("tips", "data")
+
+
 class Bounds(Section):
     """The value of each key under `fit`, such as `sde.kappa`, `start` or `start.1`."""
 
@@ -477,6 +500,7 @@ class Job(Section):
     """The state at the first time: a number for every coordinate, a list, or a specimen."""
     end: End = None  # type: ignore[assignment]  # Only a job with data has none.
     series: Series | None = None
+    tree: Tree | None = None
     fit: Annotated[dict[str, Bounds] | None, BeforeValidator(_fitted)] = None
     """The keys to estimate from a series or a tree, each with its [bounds](#fit)."""
     likelihood: Likelihood | None = None

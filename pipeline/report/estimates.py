@@ -28,7 +28,7 @@ def metrics(plan: Observed, found: Found) -> dict[str, float]:
         "log_likelihood_sampling_se": estimate.sampling_error,
         "log_likelihood_step_bias": estimate.bias,
         "log_likelihood_sd": estimate.spread,
-        "aic": 2 * len(found.values) - 2 * estimate.value,
+        "aic": 2 * (len(found.values) + plan.unlisted) - 2 * estimate.value,
         "observations": int(np.sum(plan.nodes.seen)) * plan.start.shape[1],
         "steps": found.effort.steps,
         "particles": found.effort.particles,
@@ -75,6 +75,16 @@ def surprise(plan: Observed, forecast: Forecast) -> Vector:
     """For each node, roughly the chance of values so far from their forecast. 1 with none."""
     count = np.sum(plan.nodes.seen, axis=1) * plan.start.shape[1]
     return np.where(count, chdtrc(np.maximum(count, 1), np.nan_to_num(forecast.miss) ** 2), 1)
+
+
+def states(plan: Observed, found: Found, names: list[str], at: Any) -> dict[str, Vector]:
+    """The band is the draws' own, unless they are too few: then it is a normal law's."""
+    mean, error, sd = (a[at][..., 0] for a in found.smoothed[:3])
+    low, high = mean - 1.96 * sd, mean + 1.96 * sd
+    if len(found.draws) >= 400 and not plan.budget.is_gaussian:
+        low, high = np.quantile(found.draws[..., 0][:, *at], [0.025, 0.975], axis=0)
+    parts = {"mean": mean, "mean_se": error, "sd": sd, "low": low, "high": high}
+    return {f"{n}_{key}": part[:, i] for i, n in enumerate(names) for key, part in parts.items()}
 
 
 def trace(plan: Observed, fit: Fit) -> dict[str, list[float]]:

@@ -79,10 +79,7 @@ def figures(plan: Series, found: Found) -> dict[str, "Figure"]:
 
 
 def _names(plan: Series) -> list[str]:
-    """Each coordinate's first column, or else `x0`, `x1` and so on."""
-    columns = dict(zip(plan.noise.coordinates[::-1], plan.rows.columns[::-1], strict=True))
-    spare = {i: f"x{i}" + "_hidden" * (f"x{i}" in columns.values()) for i in range(len(plan.start))}
-    return [columns.get(i, name) for i, name in spare.items()]
+    return plan.noise.names(plan.rows.columns, len(plan.start))
 
 
 def _dated(plan: Series) -> dict[str, Any]:
@@ -99,11 +96,4 @@ def _between(plan: Series, found: Found) -> tuple[Vector, Any]:
 
 
 def _path(plan: Series, found: Found, at: Any) -> dict[str, Vector]:
-    """The band is the draws' own, unless they are too few: then it is a normal law's."""
-    mean, error, sd = (a[at][..., 0] for a in found.smoothed[:3])
-    low, high = mean - 1.96 * sd, mean + 1.96 * sd
-    if len(found.draws) >= 400 and not plan.budget.is_gaussian:
-        low, high = np.quantile(found.draws[..., 0][:, *at], [0.025, 0.975], axis=0)
-    parts = {"mean": mean, "mean_se": error, "sd": sd, "low": low, "high": high}
-    names = enumerate(_names(plan))
-    return {f"{name}_{key}": part[:, i] for i, name in names for key, part in parts.items()}
+    return estimates.states(plan, found, _names(plan), at)

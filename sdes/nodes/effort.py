@@ -32,6 +32,7 @@ class Budget:
     step_cost: float  # Of one particle's step in every interval.
     size: int  # The numbers in one state at every node.
     is_gaussian: bool  # Then the twist is exact, and all weights are equal.
+    is_shape: bool
     steps: int | None = None
     particles: int | None = None
     groups: int | None = None
@@ -46,8 +47,10 @@ class Budget:
         groups: int | None = None,
     ) -> "Budget":
         t, x, (n, axes) = jnp.asarray(nodes.end[0]), model.start.ravel(), model.start.shape
-        factored = n > 3 and (model.is_shape or not model.sde.is_additive(t, x))
+        factored = n > 3 and not model.is_shape and not model.sde.is_additive(t, x)
         cost = len(nodes) * (4e-8 * n * axes * (1 + n // 4) + factored * (4e-6 + 1e-9 * n**3))
+        if model.is_shape:
+            cost = len(nodes) * (4e-6 + 2.5e-8 * n**2 + 1e-10 * n**3)
         if steps is None:
             least = 8 if model.is_shape else 16
             first = _power_of_two(16 * _stiffness(model, nodes), least, 64)
@@ -55,13 +58,15 @@ class Budget:
             first = 4 * math.ceil(steps / 4)
         count = _power_of_two(_GROUP / 8 / (first * cost), 16, 256)
         size = len(nodes) * n * axes
-        kept = max(k for k in (1, 2, 4, 8) if first // 2 % k == 0 and (k < 3 or k * size < 4000))
+        room = 4000 * axes**2
+        kept = max(k for k in (1, 2, 4, 8) if first // 2 % k == 0 and (k < 3 or k * size < room))
         return cls(
             Effort(first, particles + particles % 2 if particles else count, kept),
             0.01 * math.sqrt(max(np.sum(nodes.seen) * axes / 25, 1)),
             cost,
             size,
             not model.is_shape and isinstance(model.seen, Gaussian) and model.sde.is_linear(t, x),
+            model.is_shape,
             *(steps, particles, groups),
         )
 
@@ -100,6 +105,8 @@ class Budget:
         return int(np.clip(min(variance / 0.1**2, 0.1 / self.cost(effort)), 1, 8))
 
     def for_fit(self, effort: Effort) -> Effort:
+        if self.is_shape and not self.particles:  # Its gradient is dear, and needs few particles.
+            return Effort(effort.steps, max(effort.particles // 4, 16))
         return Effort(effort.steps, 2 if self.is_gaussian else effort.particles)
 
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -64,6 +64,13 @@ class Seen(ABC):
     def near(self, node: Nodes, x: Array, blur: Array) -> Information:
         """A Gaussian approximation, as a function of the deviation from x."""
 
+    @abstractmethod
+    def repeated(self, times: int) -> "Seen":
+        """For so many specimens at a node, side by side. Only the first may have exact values."""
+
+    def _tiled(self, each: Any, times: int) -> Array:
+        return jnp.tile(jnp.broadcast_to(each, self.coordinates.shape), times)
+
     @property
     def exact(self) -> NDArray[np.bool_]:
         """Which columns have no noise."""
@@ -100,6 +107,10 @@ class Gaussian(Seen):
     def near(self, node: Nodes, x: Array, blur: Array) -> Information:
         return self._normal(node, x, jnp.ones(()), self._variance(blur))
 
+    def repeated(self, times: int) -> "Gaussian":
+        exact = self.exact.tolist() + [False] * len(self.coordinates) * (times - 1)
+        return Gaussian(np.tile(self.coordinates, times), self._tiled(self.sd, times), tuple(exact))
+
     def _variance(self, blur: Array) -> Array:
         return jnp.asarray(self.sd) ** 2 + blur[self.coordinates]
 
@@ -118,6 +129,9 @@ class Poisson(Seen):
         rate = self.scale * x[self.coordinates, 0]
         return self._normal(node, x, jnp.asarray(self.scale), jnp.maximum(rate, 0.5))
 
+    def repeated(self, times: int) -> "Poisson":
+        return Poisson(np.tile(self.coordinates, times), self._tiled(self.scale, times))
+
 
 @dataclass(frozen=True)
 class Density(Seen):
@@ -126,8 +140,12 @@ class Density(Seen):
     function: Callable[[Array, Array], ArrayLike]
 
     def log_density(self, node: Nodes, x: Array, blur: Array) -> Array:
-        terms = jnp.asarray(self.function(node.values[:, 0], x[:, 0]))
-        return jnp.sum(terms, where=node.seen if terms.ndim else node.seen.any())
+        ys, seen = (a.reshape(-1, len(self.coordinates)) for a in (node.values, node.seen))
+        terms = jax.vmap(lambda y: jnp.asarray(self.function(y, x[:, 0])))(ys)
+        return jnp.sum(terms, where=seen if terms.ndim > 1 else seen.any(axis=1))
+
+    def repeated(self, times: int) -> "Density":
+        return self
 
     def near(self, node: Nodes, x: Array, blur: Array) -> Information:
         slope = jax.grad(lambda x: self.log_density(node, x[:, None], blur))

@@ -86,7 +86,7 @@ class Landmarks:
         fixed: How many points of the first run are single landmarks and no curve: all or none.
         problems: For the index of each specimen that holds NaN, what is wrong and where.
         notes: What the reader did that the user may not expect.
-        format: What `write_landmarks` calls the file's format.
+        format: What `landmark_file` calls the file's format.
         records: Each specimen in its own layout, with its labels and unit.
     """
 

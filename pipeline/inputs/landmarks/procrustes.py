@@ -59,6 +59,15 @@ def rms_radius(shape: Array) -> float:
     return float(np.sqrt(shape.var(axis=0).sum()))
 
 
+def superimposed(shape: Array, target: Array) -> Array:
+    """The shape with the target's centre, size and direction, by the points that both have."""
+    both = np.isfinite(shape + target).all(axis=1)
+    if not (both.any() and rms_radius(shape[both]) and rms_radius(target[both])):
+        return np.full_like(shape, np.nan)
+    frame, ends = Frame.fit(target[both], shape[both]), np.array([0.0, 1.0])
+    return frame.to_user(frame.to_working(shape[None], ends[1:]), ends[:1])[0]
+
+
 def misfit(start: Array, end: Array) -> float:
     """The RMS distance between two shapes once they are aligned; 0 if one is a single place."""
     first, second = (shape - shape.mean(axis=0) for shape in (start, end))

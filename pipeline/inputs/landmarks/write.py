@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from pipeline.errors import InputError
 from pipeline.inputs.landmarks.collection import TABLES
-from pipeline.inputs.table import Array, write_table
+from pipeline.inputs.table import Array, table_text
 from pipeline.inputs.text import write_text
 
 SUFFIXES = {"tps": ".tps", "nts": ".nts", "morphologika": ".txt", "npy": ".npy"}
@@ -18,11 +18,11 @@ SUFFIXES |= dict.fromkeys(TABLES, ".csv")
 
 def write_tps(path: str | Path, coords: ArrayLike, names: Sequence[str]) -> None:
     """Write (specimens, points, dim) coordinates in full precision, with NaN as `NA`."""
-    write_landmarks(path, coords, names, "tps")
+    write_text(path, landmark_file(coords, names, "tps"))
 
 
-def write_landmarks(path: str | Path, coords: ArrayLike, names: Sequence[str], format: str) -> None:
-    """Write (specimens, points, dim) coordinates in one of the formats of `SUFFIXES`."""
+def landmark_file(coords: ArrayLike, names: Sequence[str], format: str) -> str | bytes:
+    """A file of (specimens, points, dim) coordinates in one of the formats of `SUFFIXES`."""
     shapes = np.asarray(coords, dtype=np.float64)
     if shapes.ndim != 3 or shapes.shape[2] not in (2, 3) or not shapes.size:
         raise InputError(f"Landmarks are (specimens, points, 2 or 3) numbers, not {shapes.shape}.")
@@ -38,25 +38,25 @@ def write_landmarks(path: str | Path, coords: ArrayLike, names: Sequence[str], f
     match format:
         case "tps":
             key = "LM3" if dim == 3 else "LM"
-            write_text(path, "".join(f"{key}={size}\n{_lines(x)}ID={name}\n" for name, x in named))
+            return "".join(f"{key}={size}\n{_lines(x)}ID={name}\n" for name, x in named)
         case "nts":
             labels = "".join(name.replace(" ", "_").lstrip("'\"") + "\n" for name in names)
-            write_text(path, f"1 {count}L {size * dim} 0 dim={dim}\n{labels}{_lines(flat)}")
+            return f"1 {count}L {size * dim} 0 dim={dim}\n{labels}{_lines(flat)}"
         case "morphologika":
             sizes = f"[individuals]\n{count}\n[landmarks]\n{size}\n[dimensions]\n{dim}\n"
             labels = "".join(name.lstrip("'[") + "\n" for name in names)
             points = "".join(f"'#{name}\n{_lines(x)}" for name, x in named)
-            write_text(path, f"{sizes}[names]\n{labels}[rawpoints]\n{points}")
+            return f"{sizes}[names]\n{labels}[rawpoints]\n{points}"
         case "wide":
-            write_table(path, ["id", *axes], ([name, *x.ravel().tolist()] for name, x in named))
+            return table_text(["id", *axes], ([name, *x.ravel().tolist()] for name, x in named))
         case "long":
             rows = ([name, i + 1, *p] for name, x in named for i, p in enumerate(x.tolist()))
-            write_table(path, ["specimen", "landmark", *"xyz"[:dim]], rows)
+            return table_text(["specimen", "landmark", *"xyz"[:dim]], rows)
         case "columns":
-            write_table(path, ["", *names], zip(axes, *flat.tolist(), strict=True))
+            return table_text(["", *names], zip(axes, *flat.tolist(), strict=True))
         case "npy":
             np.save(buffer := io.BytesIO(), shapes)
-            write_text(path, buffer.getvalue())
+            return buffer.getvalue()
         case _:
             raise InputError(f"format must be one of {', '.join(SUFFIXES)}, not {format!r}.")
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from pipeline.errors import InputError
 from pipeline.inputs import series
-from pipeline.inputs.text import keys_under, qualify, quote
+from pipeline.inputs.text import keys_under, qualify
 from pipeline.plan import schema
 from pipeline.plan.model import Factory
-from pipeline.plan.noise import Noise
+from pipeline.plan.noise import Noise, coordinates_of
 from pipeline.plan.observed import Observed
 from pipeline.plan.schema import Job
 from pipeline.plan.values import vector
@@ -34,13 +34,8 @@ class Series(Observed):
         if isinstance(job.start, schema.Specimen) or job.shapes:
             raise InputError("series: holds numbers, so the job cannot have landmark files.")
         rows, dim = _read(job.series), factory.build(job.sde.arguments).dim
-        noise = Noise.of(job, "series", _coordinates(job.series, rows, dim))
+        noise = Noise.of(job, "series", coordinates_of("series", job.series, rows.columns, dim))
         exact = noise.seen({}).exact
-        if len(set(noise.coordinates[exact])) < exact.sum():
-            raise InputError(
-                "series.columns: two exact columns measure one coordinate. Give noise."
-            )
-
         values, first = rows.values.copy(), exact & np.isfinite(rows.values[0])
         known = noise.coordinates[first]
         if job.start is None and len(known) < dim:
@@ -89,21 +84,6 @@ def _read(section: schema.Series) -> series.Series:
         return series.read_series(
             section.file or section.data, columns=columns or None, counts=counts, **keys
         )
-
-
-def _coordinates(section: schema.Series, rows: series.Series, dim: int) -> list[int]:
-    if not section.columns and len(rows.columns) != dim:
-        raise InputError(
-            f"series.columns: the SDE has {dim} dimensions, and the table's columns of numbers are "
-            f"{', '.join(map(quote, rows.columns[:9]))}. Say which coordinate each measures, as "
-            f"{{{rows.columns[0]}: 0}}."
-        )
-    for name, coordinate in (section.columns or {}).items():
-        if coordinate >= dim:
-            raise InputError(
-                f"series.columns.{name}: the coordinates are 0 to {dim - 1}, not {coordinate}."
-            )
-    return list(section.columns.values() if section.columns else range(dim))
 
 
 KIND = Series

@@ -10,9 +10,10 @@ from dendropy.simulate import treesim
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pipeline.errors import InputError
-from pipeline.inputs.landmarks import SUFFIXES, read_landmarks, write_landmarks
-from pipeline.inputs.tips import read_shapes, read_traits
-from pipeline.inputs.trees import read_tree, write_tree
+from pipeline.inputs.landmarks import SUFFIXES, landmark_file, read_landmarks
+from pipeline.inputs.text import write_text
+from pipeline.inputs.tips import match_shapes, read_traits
+from pipeline.inputs.trees import newick, nexus, read_tree
 
 NEWICK = "((Pan_a:1,Pan_b:2):0.5,c:3);"
 NEXUS = """#nexus
@@ -72,11 +73,10 @@ def test_agrees_with_dendropy(save):
         assert [tree.names[i] for i in tree.tips] == [n.taxon.label for n in nodes if n.is_leaf()]
 
 
-def test_a_ladder_of_ten_thousand_tips(tmp_path):
+def test_a_ladder_of_ten_thousand_tips():
     tree = read_tree("(" * 9999 + "t0:1" + "".join(f",t{i}:{i}):1" for i in range(1, 10_000)) + ";")
     assert set(tree.depths[tree.tips]) == {9999}
-    write_tree(tmp_path / "a.nwk", tree)
-    assert_array_equal(read_tree(tmp_path / "a.nwk").parents, tree.parents)
+    assert_array_equal(read_tree(newick(tree)).parents, tree.parents)
 
 
 def test_one_of_several_trees(save):
@@ -110,15 +110,15 @@ def test_refusals(save, text, message):
         read_tree(save(text))
 
 
-@pytest.mark.parametrize(("name", "schema"), [("a.nex", "nexus"), ("a.nwk", "newick")])
-def test_an_annotated_tree_opens_in_dendropy(tmp_path, name, schema):
+@pytest.mark.parametrize("write", [nexus, newick])
+def test_an_annotated_tree_opens_in_dendropy(write):
     tree = read_tree("(('Lee''s [a];':1,b_c:2):0.5,c:3);")
-    write_tree(path := tmp_path / name, tree, {"size, mm": np.arange(5), "range": np.ones((5, 2))})
-    nodes = list(dendropy.Tree.get(path=path, schema=schema, preserve_underscores=True))
+    text = write(tree, {"size, mm": np.arange(5), "range": np.ones((5, 2))})
+    nodes = list(dendropy.Tree.get(data=text, schema=write.__name__, preserve_underscores=True))
     assert [float(node.annotations.get_value("size__mm")) for node in nodes] == [0, 1, 2, 3, 4]
     assert nodes[1].annotations.get_value("range") == ["1.0", "1.0"]
     assert [node.taxon.label for node in nodes[2:]] == ["Lee's [a];", "b_c", "c"]
-    assert read_tree(path).names == tree.names
+    assert read_tree(text).names == tree.names
 
 
 @pytest.mark.parametrize(
@@ -153,9 +153,10 @@ def test_shapes_come_back_in_their_own_format(tmp_path, kind):
     coords = np.random.default_rng(0).normal(size=(3, 5, 2)) / 10 + np.arange(10).reshape(5, 2)
     coords[1, 2] = np.nan
     names, path = ["c", "Pan b", "Pan_a"], tmp_path / f"a{SUFFIXES[kind]}"
-    write_landmarks(path, coords, names, kind)
-    tips = read_shapes(read_tree(NEWICK), path, species=names if kind == "npy" else None)
-    assert (tips.nodes.tolist(), tips.landmarks.format) == ([4, 3, 2], kind)
+    write_text(path, landmark_file(coords, names, kind))
+    file = read_landmarks(path)
+    tips = match_shapes(read_tree(NEWICK), file, species=names if kind == "npy" else None)
+    assert (tips.nodes.tolist(), file.format) == ([4, 3, 2], kind)
     assert_array_equal(tips.values, coords)
     assert "lacks point 3" in tips.notes[0]
 
@@ -163,11 +164,11 @@ def test_shapes_come_back_in_their_own_format(tmp_path, kind):
 def test_specimens_are_chosen_and_named_by_other_columns(save):
     rows = ["1,M,c", "2,F,c", "3,M,Pan_b", "4,M,Pan_a", "5,M,c"]
     path = save("id,sex,species,x1,y1,x2,y2\n" + "".join(f"{r},{r[0]},0,9,20\n" for r in rows))
-    tips = read_shapes(read_tree(NEWICK), path, where={"sex": "M"})
+    tips = match_shapes(read_tree(NEWICK), read_landmarks(path), where={"sex": "M"})
     assert tips.nodes.tolist() == [4, 3, 2, 4]
     assert_allclose(tips.values[:, 0, 0], [1, 3, 4, 5])
 
 
 def test_a_name_is_never_written_as_a_formula(tmp_path):
-    write_landmarks(tmp_path / "a.csv", np.ones((1, 2, 2)), ["=1+1"], "wide")
+    write_text(tmp_path / "a.csv", landmark_file(np.ones((1, 2, 2)), ["=1+1"], "wide"))
     assert read_landmarks(tmp_path / "a.csv").names == ("'=1+1",)
