@@ -1,5 +1,6 @@
 """Small files that are whole or absent, and where the bundled ones are."""
 
+import contextlib
 import json
 import os
 from pathlib import Path
@@ -46,6 +47,14 @@ def check_format(found: int, known: int, what: object) -> None:
             f"{what} has format {found}, and this release reads up to {known}. "
             "Upgrade adjoint-bridges."
         )
+
+
+def afresh(path: Path) -> Path:
+    """The path, once NFS has forgotten that it was absent, which opening its folders brings on."""
+    for folder in reversed(path.parents[:5]):
+        with contextlib.suppress(OSError):
+            os.close(os.open(folder, os.O_RDONLY | os.O_DIRECTORY))
+    return path
 
 
 def nearest_existing(path: Path) -> Path:

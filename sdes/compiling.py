@@ -18,6 +18,12 @@ _ONCE = _LIGHT | {"xla_backend_optimization_level": 0}
 _SHORT = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 
 
+def on_cpu() -> bool:
+    """Whether computations go to the CPU, which on a machine with a GPU they can be sent to."""
+    chosen = jax.config.jax_default_device or jax.default_backend()
+    return getattr(chosen, "platform", chosen) == "cpu"
+
+
 def quick_jit(function: Callable[..., Any], **keywords: Any) -> Any:
     """For a function that evaluates a network many times."""
     return _jit(function, _QUICK, keywords)
@@ -33,7 +39,9 @@ def once_jit(function: Callable[..., Any], **keywords: Any) -> Any:
 
 
 def _jit(function: Callable[..., Any], options: dict[str, Any], keywords: dict[str, Any]) -> Any:
-    return jax.jit(function, compiler_options=options if _applies() else None, **keywords)
+    return jax.jit(
+        function, compiler_options=options if on_cpu() and _applies() else None, **keywords
+    )
 
 
 @cache
@@ -43,4 +51,4 @@ def _applies() -> bool:
         jax.jit(lambda: None).lower().compile({**_LIGHT, **_SHORT})
     except jax.errors.JaxRuntimeError:
         return False
-    return jax.default_backend() == "cpu"
+    return True

@@ -16,6 +16,8 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 
+from sdes.compiling import on_cpu
+
 TINY = 3
 
 
@@ -52,7 +54,7 @@ def _one_matrix_at_a_time(function: Callable[..., Array]) -> Callable[..., Array
 
     @safe.def_vmap
     def rule(size: int, batched: Sequence[bool], *arrays: Array) -> tuple[Array, bool]:
-        if not batched[0] or jax.default_backend() != "cpu":
+        if not batched[0] or not on_cpu():
             axes = [0 if b else None for b in batched]
             return jax.vmap(function, axes, axis_size=size)(*arrays), True
 

@@ -1,8 +1,10 @@
 """What tests of whole runs share."""
 
+import os
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -29,6 +31,13 @@ SMALL = {
 def bridges(*arguments, **options):
     command = [*BRIDGES, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
+
+
+def with_stand_in_gpus(**more):
+    """The environment in which JAX's CPU passes for a GPU that CUDA_VISIBLE_DEVICES names."""
+    paths = str(Path(__file__).with_name("stand_in")), os.environ.get("PYTHONPATH")
+    others = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_PLATFORMS"))}
+    return others | {"PYTHONPATH": os.pathsep.join(filter(None, paths))} | more
 
 
 def run_here(job, out, overrides=(), command="run"):

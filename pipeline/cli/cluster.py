@@ -89,17 +89,15 @@ def doctor(
     slurm: Slurm = None,
     ray_address: Annotated[str | None, Option(help="A running Ray cluster.")] = None,
 ) -> None:
-    """Check versions, devices, the folder and the tracking server, here and on a cluster."""
-    from pipeline.launch.doctor import checks
+    """Check what a run depends on, here and on a cluster. On a GPU, compare it with the CPU."""
+    from pipeline.launch.doctor import report
     from pipeline.launch.profile import read_profile
 
-    profile, failed = read_profile(slurm) if slurm else None, []
-    for name, check in checks(folder.absolute(), profile, ray_address).items():
-        try:
-            console.print(redact(f"ok    {name:<10}{check()}"))
-        except (InputError, RuntimeError, OSError) as error:
-            console.print(redact(f"FAIL  {name:<10}{error}"), style="red")
-            failed.append(name)
+    profile, failed = read_profile(slurm) if slurm else None, dict[str, None]()
+    for name, ok, text in report(folder.absolute(), profile, ray_address):
+        line = redact(f"{'ok' if ok else 'FAIL':<6}{name:<10}{text}")
+        console.print(line, style=None if ok else "red")
+        failed |= {} if ok else {name: None}
     if failed:
         raise RunError(f"These checks failed: {', '.join(failed)}.")
 

@@ -43,6 +43,10 @@ class Engine(ABC):
         """Copies its own and its workers' logs into the record of a run that has failed."""
         return None
 
+    def width(self, plan: "Plan", record: "Record") -> int:
+        """How many calls a pool takes at once. No result may depend on it."""
+        return 1
+
     @abstractmethod
     def pool(self, kind: type, plan: "Plan", record: "Record") -> Workers:
         """Each call goes to any one free worker, and to another if that one dies."""

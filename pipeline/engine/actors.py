@@ -30,9 +30,7 @@ class Actors:
     @contextlib.contextmanager
     def pool(self, kind: type, resources: Resources, folder: RunFolder) -> Iterator[Call]:
         recipe, calls = Recipe(uuid.uuid4().hex, kind, folder.path), set[Future[Any]]()
-        # Shards may be made on a cluster that is too small for the trainers.
-        alone = resources.model_copy(update={"trainers": None})
-        layout = self._layout(resources if self._group else alone)
+        layout = self.pool_layout(resources)
         if self._pool_form != (form := (layout.generators, layout.gpu)):
             self._close_pool()
         self._pool_form = form
@@ -78,6 +76,11 @@ class Actors:
             raise
         finally:
             thread.shutdown(wait=False, cancel_futures=True)
+
+    def pool_layout(self, resources: Resources) -> cluster.Layout:
+        """Shards may be made on a cluster that is too small for the trainers."""
+        alone = resources.model_copy(update={"trainers": None})
+        return self._layout(resources if self._group else alone)
 
     def close(self) -> None:
         self._close_pool()

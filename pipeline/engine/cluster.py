@@ -50,11 +50,12 @@ def connected(address: str | None) -> Iterator[bool]:
 
 
 def patient() -> dict[str, str]:
-    """The environment in which Ray's daemons allow for a cold, shared file system."""
+    """The environment in which Ray's daemons allow for a cold file system and a busy machine."""
     waits = {
         "RAY_gcs_server_port_wait_time_s": "120",
         "RAY_raylet_start_wait_time_s": "600",
         "RAY_worker_register_timeout_seconds": "600",
+        "RAY_worker_niceness": "0",  # At Ray's 15, any other process would starve the workers.
     }
     return {name: os.environ.get(name, value) for name, value in waits.items()}
 

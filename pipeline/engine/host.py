@@ -78,7 +78,8 @@ class Host:
             self._check_gpu()
             if jax.process_count() != size:
                 raise RunError(f"JAX joined {jax.process_count()} training processes, not {size}.")
-        return {"processes": size, "rank": rank, "devices": jax.device_count(), **whereabouts()}
+        place = {"nccl": os.environ.get("NCCL_SOCKET_IFNAME"), **whereabouts()}
+        return {"processes": size, "rank": rank, "devices": jax.device_count(), **place}
 
     def call(self, recipe: Recipe, method: Callable[..., Any], *arguments: Any) -> Any:
         if recipe.id not in self._workers:

@@ -28,6 +28,9 @@ class Ray(Engine, contextlib.ExitStack):
     def start(self, plan: "Plan", record: Record) -> None:
         self._reach(plan, record)
 
+    def width(self, plan: "Plan", record: Record) -> int:
+        return self._reach(plan, record).pool_layout(plan.job.resources).generators
+
     def pool(self, kind: type, plan: "Plan", record: Record) -> Workers:
         assert isinstance(record, RunFolder)
         return self._reach(plan, record).pool(kind, plan.job.resources, record)

@@ -1,4 +1,4 @@
-"""Checks of what a run needs, here and on a cluster's nodes. Each gives a line, or raises."""
+"""A report on what a run needs, here and on a cluster's nodes."""
 
 import json
 import os
@@ -6,129 +6,153 @@ import shlex
 import shutil
 import sys
 import tempfile
-from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pipeline import files
-from pipeline.engine import cluster
-from pipeline.errors import RunError
-from pipeline.launch import slurm
+from pipeline.engine import cluster, devices, logs
+from pipeline.errors import InputError, RunError
+from pipeline.launch import checks, slurm
 from pipeline.launch.profile import Profile
-from pipeline.record import prepare
+from pipeline.record import locks, prepare
 
-QUEUE_SECONDS = 120
+QUEUE_SECONDS, MINUTES = 120, 10  # To get the nodes, and to check them.
 Report = dict[str, Any]
 
 
-def checks(
-    folder: Path, profile: Profile | None, address: str | None
-) -> dict[str, Callable[[], str]]:
-    found: dict[str, Callable[[], str]] = {
-        "versions": lambda: ", ".join(f"{k} {v}" for k, v in prepare.versions().items()),
-        "devices": _devices,
-        "folder": partial(_folder, folder),
-        "tracking": _tracking,
+class Line(NamedTuple):
+    name: str
+    ok: bool
+    text: str
+
+
+def report(folder: Path, profile: Profile | None, address: str | None) -> Iterator[Line]:
+    away = bool(profile or address)  # A login node's GPU and network are then beside the point.
+    here: dict[str, Callable[[], str]] = {
+        "versions": checks.versions,
+        **_of_machine(not away and devices.has_nvidia_gpu() and not _cpu_chosen(), None, False),
+        "folder": partial(checks.folder, folder),
+        "locking": partial(checks.locking, folder),
+        "tracking": checks.tracking,
         "slurm": lambda: shutil.which("sbatch") or "not on this machine",
     }
     if profile:
-        found["slurm"] = lambda: slurm.call("sinfo", "--version")
-        found["nodes"] = partial(_nodes, folder, partial(_on_slurm, profile))
+        here["slurm"] = lambda: slurm.call("sinfo", "--version")
+    yield from _lines(here)
+    if profile:
+        yield from _nodes("nodes", folder, partial(_on_slurm, profile))
     if address:
-        found["ray"] = partial(_nodes, folder, partial(_on_ray, address))
-    return found
+        yield from _nodes("ray", folder, partial(_on_ray, address))
 
 
-def probe(place: str, gpus: bool) -> Report:
+def probe(place: str, gpus: bool, interface: str | None = None, several: bool = False) -> Report:
     """What one node finds. It leaves a file in `place`, for the asker to look for."""
-    name = os.environ.get("SLURMD_NODENAME", os.uname().nodename)
+    if not gpus:
+        os.environ["JAX_PLATFORMS"] = "cpu"
+    devices.set_up()
     try:
         handle, mark = tempfile.mkstemp(dir=place)
         os.close(handle)
     except OSError:
         mark = None
-    devices = _devices(None if gpus else "cpu")
-    return {"node": name, "mark": mark, "gpus": gpus, "devices": devices, "code": _code()}
+    return {
+        "node": logs.node_name(),
+        "mark": mark,
+        "locked": locks.is_held(Path(place) / "lock"),
+        "code": _code(),
+        "lines": list(_lines(_of_machine(gpus, interface, several))),
+    }
+
+
+def _of_machine(gpus: bool, interface: str | None, several: bool) -> dict[str, Callable[[], str]]:
+    return {
+        "settings": checks.settings,
+        "cuda": partial(checks.cuda, gpus),
+        "devices": checks.processors,
+        **({"gpu": checks.gpu} if gpus else {}),
+        "proxies": checks.proxies,
+        "interface": partial(checks.interface, interface, several),
+    }
+
+
+def _lines(named: Mapping[str, Callable[[], str]]) -> Iterator[Line]:
+    for name, check in named.items():
+        try:
+            yield Line(name, True, check())
+        except Exception as error:  # Whatever it is, it belongs in the report.
+            yield Line(name, False, str(error) or type(error).__name__)
+
+
+def _cpu_chosen() -> bool:
+    return os.environ.get("JAX_PLATFORMS") == "cpu"
 
 
 def _code() -> dict[str, str]:
     return {name: version for name, version in prepare.versions().items() if name != "git"}
 
 
-def _devices(platform: str | None = None) -> str:
-    import jax
-
-    if platform:
-        jax.config.update("jax_platforms", platform)
-    kinds = Counter(device.device_kind for device in jax.local_devices())
-    return ", ".join(f"{count} × {kind}" for kind, count in kinds.items())
-
-
-def _folder(folder: Path) -> str:
-    files.check_writable(folder)
-    free = shutil.disk_usage(files.nearest_existing(folder)).free
-    return f"{folder} can be written, and has {free / 1e9:,.1f} GB free"
-
-
-def _tracking() -> str:
-    from pipeline.report.track.client import connect
-
-    uri = os.environ.get("MLFLOW_TRACKING_URI", "")
-    if not uri or uri == "none" or uri.startswith("sqlite"):
-        return "no server; `bridges ui` shows the run folders"
-    os.environ.setdefault("MLFLOW_HTTP_REQUEST_TIMEOUT", "10")
+def _nodes(title: str, folder: Path, ask: Callable[[str], list[Report]]) -> Iterator[Line]:
     try:
-        connect(uri).search_experiments(max_results=1)
-    except Exception as error:
-        raise RunError(f"{uri} does not answer: {error}") from None
-    return f"{uri} answers"
+        with (
+            tempfile.TemporaryDirectory(
+                prefix=".doctor-", dir=files.nearest_existing(folder)
+            ) as at,
+            locks.held(Path(at) / "lock"),
+        ):
+            reports = sorted(ask(at), key=lambda found: found["node"])
+            faults = [fault for found in reports for fault in _faults(found, folder)]
+    except (InputError, RuntimeError, OSError) as error:
+        yield Line(title, False, str(error))
+        return
+    names = ", ".join(found["node"] for found in reports)
+    yield Line(title, not faults, " ".join(faults) or f"{names} can write and lock {folder}")
+    alike: dict[Line, list[str]] = {}
+    for found in reports:
+        for line in found["lines"]:
+            alike.setdefault(Line(*line), []).append(found["node"])
+    for line, nodes in alike.items():
+        yield line._replace(text=f"{', '.join(nodes)}: {line.text}")
 
 
-def _nodes(folder: Path, ask: Callable[[str], list[Report]]) -> str:
-    with tempfile.TemporaryDirectory(
-        prefix=".doctor-", dir=files.nearest_existing(folder)
-    ) as place:
-        reports, code, faults = sorted(ask(place), key=lambda r: r["node"]), _code(), []
-        for report in reports:
-            name = report["node"]
-            if not (report["mark"] and Path(report["mark"]).exists()):
-                faults.append(f"{name} does not share {folder}, or cannot write it.")
-            if report["gpus"] and report["devices"].endswith("cpu"):
-                faults.append(f"JAX sees no GPU on {name}: install the `cuda` extra.")
-            if other := [key for key in code if code[key] != report["code"].get(key)]:
-                faults.append(f"{name} has other versions of: {', '.join(other)}.")
-    if faults:
-        raise RunError(" ".join(faults))
-    names = ", ".join(f"{report['node']} ({report['devices']})" for report in reports)
-    return f"{names} can write {folder}"
+def _faults(found: Report, folder: Path) -> Iterator[str]:
+    name, code = found["node"], _code()
+    if not (found["mark"] and files.afresh(Path(found["mark"])).exists()):
+        yield f"{name} does not share {folder}, or cannot write it."
+    elif not found["locked"]:
+        yield f"{name} does not see our locks in {folder}, so two runs could use one folder."
+    if other := [key for key in code if code[key] != found["code"].get(key)]:
+        yield f"{name} has other versions of: {', '.join(other)}."
 
 
 def _on_slurm(profile: Profile, place: str) -> list[Report]:
-    command = shlex.join([profile.python, "-P", "-m", __name__, place, str(profile.gpus)])
+    arguments = json.dumps([place, bool(profile.gpus), profile.interface, profile.nodes > 1])
+    command = shlex.join([profile.python, "-P", "-m", __name__, arguments])
     options = [*profile.options(), *shlex.split(" ".join(profile.directives))]
-    options += ["--job-name=bridges-doctor", "--time=5", f"--immediate={QUEUE_SECONDS}"]
+    options += ["--job-name=bridges-doctor", f"--time={MINUTES}", f"--immediate={QUEUE_SECONDS}"]
     lines = "\n".join(["set -eo pipefail", "{ :", *profile.setup, "} >&2", command])
-    output = slurm.call("srun", *options, "bash", "-c", lines, seconds=QUEUE_SECONDS + 330)
-    return [json.loads(line) for line in output.splitlines() if line.startswith("{")]
+    limit = QUEUE_SECONDS + 60 * (MINUTES + 1)
+    output = slurm.call("srun", *options, "bash", "-c", lines, seconds=limit)
+    return [json.loads(line) for line in output.splitlines() if line.startswith('{"node"')]
 
 
 def _on_ray(address: str, place: str) -> list[Report]:
     with cluster.connected(address):
         import ray
 
-        calls = []
-        for id, resources in cluster.nodes().items():
-            gpus = int("GPU" in resources)
-            where = {"ray.io/node-id": id}
-            task: Any = ray.remote(num_cpus=0, num_gpus=gpus, label_selector=where)(probe)
-            calls.append(task.remote(place, bool(gpus)))
+        calls = {}
+        for node in (node for node in ray.nodes() if node["Alive"]):
+            gpus, where = int("GPU" in node["Resources"]), {"ray.io/node-id": node["NodeID"]}
+            task: Any = ray.remote(num_cpus=0, num_gpus=gpus, label_selector=where, max_calls=1)
+            calls[task(probe).remote(place, bool(gpus))] = node["NodeManagerHostname"]
+        if late := ray.wait(list(calls), num_returns=len(calls), timeout=60 * MINUTES)[1]:
+            raise RunError(f"No answer from {', '.join(calls[call] for call in late)}.")
         try:
-            return ray.get(calls, timeout=QUEUE_SECONDS)
+            return ray.get(list(calls))
         except ray.exceptions.RayError as error:
             raise RunError(f"A node did not answer: {error}") from None
 
 
 if __name__ == "__main__":
-    print(json.dumps(probe(sys.argv[1], sys.argv[2] != "0")))
+    print(json.dumps(probe(*json.loads(sys.argv[1]))))

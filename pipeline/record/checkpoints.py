@@ -40,7 +40,8 @@ class Orbax(Checkpoints):
         self.path = path
 
     def latest(self) -> int | None:
-        return max((int(p.name) for p in self.path.glob("*") if p.name.isdecimal()), default=None)
+        names = (entry.name for entry in files.afresh(self.path).glob("*"))
+        return max((int(name) for name in names if name.isdecimal()), default=None)
 
     def save(self, step: int, tree: Any) -> None:
         from orbax.checkpoint import args

@@ -13,7 +13,7 @@ from zarr.codecs import Crc32cCodec
 
 from pipeline import files
 from pipeline.errors import Lost
-from pipeline.record import locks
+from pipeline.record import locks, places
 
 FORMAT = 1
 CHUNK_BYTES = 4 * 2**20
@@ -34,8 +34,10 @@ class Column(NamedTuple):
 
 class Shards:
     def __init__(self, location: Any, writable: bool = False) -> None:
-        self.location = location
-        self._group = zarr.open_group(location, mode="r+" if writable else "r")
+        self.location, self._folder = location, places.folder(location)
+        if self._folder:
+            files.afresh(self._folder / "zarr.json")
+        self._group = zarr.open_group(places.reach(location), mode="r+" if writable else "r")
         self.attributes: dict[str, Any] = dict(self._group.attrs)
         files.check_format(self.attributes["format"], FORMAT, location)
         self._arrays: dict[str, Any] = {}
@@ -54,7 +56,7 @@ class Shards:
         """
         rows = {name: column.shape[0] for name, column in columns.items()}
         attributes = {**attributes, "format": FORMAT, "rows": rows, "ready": False}
-        group = zarr.open_group(location, mode="a", attributes=attributes)
+        group = zarr.open_group(places.reach(location), mode="a", attributes=attributes)
 
         def add(name: str, column: Column, length: int, chunk: int) -> Any:
             return group.create_array(
@@ -88,13 +90,13 @@ class Shards:
 
     def put(self, index: int, arrays: Mapping[str, Any]) -> None:
         """Writes a shard, which shares no chunk with another, and then its completion record."""
-        self._array("complete")[index] = -1
+        if self._folder:
+            self._chunk("complete", index).unlink(missing_ok=True)
+        else:
+            self._array("complete")[index] = -1
         for name, rows in self.rows.items():
-            array, values, offset = self._array(name), np.asarray(arrays[name]), index * rows
-            size = array.chunks[0]
-            for first in range(0, rows, size):  # Zarr copies what is more than one chunk.
-                array[offset + first : offset + first + size] = values[first : first + size]
-        self._array("complete")[index] = 1
+            self._write(name, index * rows, np.asarray(arrays[name]))
+        self._write("complete", index, np.ones(1))
 
     def get(self, index: int, name: str, first: int = 0, last: int | None = None) -> Any:
         """The rows `first` to `last` of a shard's part of one array."""
@@ -106,6 +108,8 @@ class Shards:
 
     def is_sound(self, index: int) -> bool:
         """Whether the shard is complete, and every byte of it is there and passes its checksum."""
+        if self._folder and not self._chunk("complete", index).exists():
+            return False  # At worst it is made again.
         try:
             self.check_complete(index)
             for name in self.rows:
@@ -115,6 +119,34 @@ class Shards:
         return True
 
     def table(self, name: str, first: int = 0, last: int | None = None) -> Any:
+        """Rows of an array. They may have been looked for before another node had written them."""
+        try:
+            return self._read(name, first, last)
+        except BadShard:
+            if not self._folder:
+                raise
+        length, size = self._array(name).shape[0], self._array(name).chunks[0]
+        for row in range(first - first % size, last or length, size):
+            files.afresh(self._chunk(name, row))
+        return self._read(name, first, last)
+
+    def _write(self, name: str, offset: int, values: Any) -> None:
+        size = (array := self._array(name)).chunks[0]
+        if values.shape != (self.rows.get(name, 1), *array.shape[1:]):
+            raise ValueError(f"A shard's {name} cannot have the shape {values.shape}.")
+        for first in range(0, len(values), size):  # Zarr copies what is more than one chunk.
+            part = values[first : first + size].astype(array.dtype, copy=False)
+            if self._folder:
+                places.write_chunk(self._chunk(name, offset + first), part)
+            else:
+                array[offset + first : offset + first + size] = part
+
+    def _chunk(self, name: str, row: int) -> Path:
+        assert self._folder
+        array = self._array(name)
+        return self._folder / name / f"c/{row // array.chunks[0]}{'/0' * (array.ndim - 1)}"
+
+    def _read(self, name: str, first: int, last: int | None) -> Any:
         """Zarr gives the fill value for an absent chunk, so no stored value may equal it."""
         try:
             values = self._array(name)[first:last]
@@ -135,7 +167,7 @@ class Shards:
 @contextlib.contextmanager
 def writing(location: Any) -> Iterator[None]:
     """Lets one run at a time make the shards in a local folder; the others wait for it."""
-    path = Path(location) if isinstance(location, str) and "://" not in location else None
+    path = places.folder(location)
     if path is None or not os.access(files.nearest_existing(path.parent), os.W_OK):
         yield
         return

@@ -9,6 +9,7 @@ import zarr
 from pipeline import files
 from pipeline.errors import InputError, RunError
 from pipeline.plan import identity
+from pipeline.record import places
 from pipeline.record.shards import FORMAT, BadShard, Column, Shards
 from sdes import pilot
 from sdes.cloud import Cloud, Health
@@ -23,12 +24,15 @@ class Store(Shards):
     def check(location: Any, wanted: identity.Identity, any_start: bool) -> bool:
         """Whether a store is ready at `location`. Anything but this job's store is refused."""
         try:
-            attributes: dict[str, Any] = dict(zarr.open_group(location, mode="r").attrs)
+            attributes: dict[str, Any] = dict(
+                zarr.open_group(places.reach(location), mode="r").attrs
+            )
         except FileNotFoundError:
-            _check_bucket(str(location))
             if "://" in str(location) or not any(Path(location).glob("[!z]*")):
                 return False
             attributes = {}
+        except InputError:
+            raise
         except ImportError:
             raise InputError("data.store: a URL needs the `s3` extra of adjoint-bridges.") from None
         except Exception as error:
@@ -101,16 +105,3 @@ class Store(Shards):
 
     def health(self, index: int) -> Health:
         return Health(*(self.get(index, name)[0] for name in Health._fields))
-
-
-def _check_bucket(location: str) -> None:
-    if location.startswith("s3://"):
-        import fsspec
-
-        bucket = location.split("/")[2]
-        try:
-            fsspec.filesystem("s3").call_s3("head_bucket", Bucket=bucket)
-        except FileNotFoundError:
-            raise InputError(f"data.store: there is no bucket '{bucket}'.") from None
-        except PermissionError:
-            pass  # Credentials can be for one prefix only.

@@ -23,6 +23,7 @@ from pipeline.record import Record, shards
 from pipeline.record.store import Store
 from sdes import cloud, pilot
 
+MAX_SPAN = 8
 Plan = Vectors[Learner]
 WaitFor = Callable[[Iterable[int]], None]  # Returns once these shards are sound.
 
@@ -39,21 +40,22 @@ def run(plan: Plan, record: Record, engine: Engine) -> None:
 @contextlib.contextmanager
 def underway(plan: Plan, record: Record, engine: Engine, bars: Bars) -> Iterator[WaitFor]:
     """Checks and makes the shards while the block runs, and waits for the rest at its end."""
-    count = plan.storage.shards
+    count, width = plan.storage.shards, engine.width(plan, record)
     sound, show = [Future[None]() for _ in range(count)], bars.add("shards", count)
 
     def make(call: Call) -> None:
         try:
             with shards.writing(record.store_location(plan.job)):
                 call(Generator.open_store).result()
-                calls = {call(Generator.ensure, index): index for index in range(count)}
-                for done, future in enumerate(as_completed(calls), start=1):
-                    if made := future.result():
+                calls, done = {call(Generator.ensure, s): s for s in spans(count, width)}, 0
+                for future in as_completed(calls):
+                    for made in future.result():
                         record.log("shard", **made)
-                    if done == count:
+                    if (done := done + len(calls[future])) == count:
                         record.log("generated", shards=count)
                     show(done)
-                    sound[calls[future]].set_result(None)
+                    for index in calls[future]:
+                        sound[index].set_result(None)
         except BaseException as error:
             for shard in (shard for shard in sound if not shard.done()):
                 shard.set_exception(error)
@@ -68,6 +70,14 @@ def underway(plan: Plan, record: Record, engine: Engine, bars: Bars) -> Iterator
         wait_for(range(count))
         if pause.is_set():
             raise Paused
+
+
+def spans(count: int, width: int) -> Iterator[range]:
+    """The shards of each call. Few at first, for training to start on, and last, to end level."""
+    first = 0
+    while first < count:
+        size = min(first // width + 1, (count - first) // (2 * width), MAX_SPAN) or 1
+        yield range(first, first := first + size)
 
 
 class Generator:
@@ -86,23 +96,32 @@ class Generator:
             Store.for_job(self._location, wanted, self._plan.problem, trial)
         Store(self._location, writable=True).grow(storage.shards)
 
-    def ensure(self, index: int) -> dict[str, Any] | None:
-        """Makes the shard unless it is there and sound. Returns how the making went."""
-        store, trial = self._store
-        if store.is_sound(index):
-            return None
-        began = time.perf_counter()
-        store.write(index, *self._simulate(trial, jax.random.fold_in(self._shard_key, index)))
-        seconds = time.perf_counter() - began
-        return {"index": index, "paths": store.shard_paths, "seconds": seconds} | whereabouts()
+    def ensure(self, indices: range) -> list[dict[str, Any]]:
+        """Makes those shards that are not there and sound. Returns how the making went.
+
+        JAX returns before it has computed, so the device makes one while the last is written.
+        """
+        (store, trial), began, events = self._store, time.perf_counter(), []
+        todo = [index for index in indices if not store.is_sound(index)]
+        keys = (jax.random.fold_in(self._shard_key, index) for index in todo)
+        made = (self._kernel(trial.substeps, key, trial.tilt) for key in keys)
+        following = next(made, None)
+        for index in todo:
+            shard, following = following, next(made, None)
+            store.write(index, *self._checked(*jax.device_get(shard)))
+            seconds, began = (now := time.perf_counter()) - began, now
+            event = {"index": index, "paths": store.shard_paths, "seconds": seconds}
+            events.append(event | {"time": time.time()} | whereabouts())
+        return events
 
     @cached_property
     def _store(self) -> tuple[Store, pilot.Plan]:
         store = Store(self._location, writable=True)
         return store, store.plan()
 
-    def _simulate(self, trial: pilot.Plan, key: jax.Array) -> tuple[cloud.Cloud, cloud.Health]:
-        paths, health = jax.device_get(self._kernel(trial.substeps, key, trial.tilt))
+    def _checked(
+        self, paths: cloud.Cloud, health: cloud.Health
+    ) -> tuple[cloud.Cloud, cloud.Health]:
         if (dead := np.flatnonzero(health.ess == 0)).size:
             row = dead[-1]
             cause = "blew up, or met a point where the model is not finite or not smooth"

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 
+from sdes.compiling import on_cpu
 from sdes.nodes.model import Model
 from sdes.triangular import cholesky, solve, solve_twice
 from sdes.twist.message import Message
@@ -82,7 +83,7 @@ def steps(
         valid = model.holds(t + dt, new) & jnp.isfinite(gain)
         return jnp.where(valid, new, x), jnp.where(valid, gain, -jnp.inf)
 
-    if len(centre) > _MANY and jax.default_backend() == "cpu":
+    if len(centre) > _MANY and on_cpu():
         return jax.lax.map(lambda pair: step(*pair), (xs, zs))
     return jax.vmap(step)(xs, zs)
 

@@ -97,6 +97,17 @@ def processes(job):
     return [p for p in found if (p.info["environ"] or {}).get("SLURM_JOB_ID") == job]
 
 
+def peers(worker):
+    """The addresses at both ends of a process's TCP sockets, in whichever node's namespace."""
+    pid, found = worker["pid"], set()
+    listed = shell("nsenter", f"--target={pid}", "--net", "ss", "-tanpH")
+    for line in (line for line in listed.splitlines() if f"pid={pid}," in line):
+        state, _, _, own, other, *_ = line.split()
+        for end in [own] if state == "LISTEN" else [own, other]:
+            found.add(end.rpartition(":")[0].strip("[]").removeprefix("::ffff:"))
+    return found
+
+
 def assert_same_shards(location, reference):
     made, wanted = (zarr.open_group(at, mode="r") for at in (location, reference / "store.zarr"))
     for name, array in wanted.arrays():

@@ -66,7 +66,15 @@ def test_a_generator_a_trainer_a_node_and_the_driver_are_killed(job, reference, 
 
 def test_trainers_do_not_wait_for_the_gpu_of_a_node_lost_during_generation(job, reference):
     run = RunFolder("run")
-    bridges("submit", job, "--out", run.path, *ONE_CORE, "slurm.gpus=1")
+    bridges(
+        "submit",
+        job,
+        "--out",
+        run.path,
+        *ONE_CORE,
+        "slurm.gpus=1",
+        env=support.with_stand_in_gpus(),
+    )
     (id,) = harness.queue()
     with harness.held(wait_in_job(run, lambda: run.history("shard"))[0]):
         assert not run.history("generated")

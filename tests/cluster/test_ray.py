@@ -96,7 +96,7 @@ def test_shards_are_made_on_a_cluster_too_small_for_the_trainers(ray, job, refer
 
 
 def test_doctor_reaches_the_nodes(ray, tmp_path):
-    assert "login (1 × cpu) can write" in bridges("doctor", tmp_path, "--ray-address", ray.address)
+    assert "login can write and lock" in bridges("doctor", tmp_path, "--ray-address", ray.address)
 
 
 @pytest.mark.parametrize("command", ["run", "submit"])

@@ -85,7 +85,8 @@ def test_two_dependent_jobs_give_each_worker_its_own_gpu(job, reference, tmp_pat
     run = RunFolder(tmp_path / "run")
     Path("first.yaml").write_text("{partition: cpu, gpus: 2, cpus: 1}")
     Path("second.yaml").write_text("{partition: gpu, gpus: 2, cpus: 1}")
-    bridges("submit", job, "--out", run.path, "--generate-on=first.yaml", "--slurm=second.yaml")
+    profiles = "--generate-on=first.yaml", "--slurm=second.yaml"
+    bridges("submit", job, "--out", run.path, *profiles, env=support.with_stand_in_gpus())
     harness.wait_for_both_generators(run)
     harness.wait_for_empty_queue()
 
@@ -96,7 +97,6 @@ def test_two_dependent_jobs_give_each_worker_its_own_gpu(job, reference, tmp_pat
     first, second = run.history("allocation")
     assert all(first["time"] < event["time"] < second["time"] for event in run.history("shard"))
     assert "Partition=gpu" in shell("scontrol", "show", "job", second["job"])
-    assert "Install the `cuda` extra" in harness.logs(run.path)
 
 
 def test_requests_that_cannot_be_met_are_refused_with_the_cause(job, tmp_path):
@@ -124,9 +124,8 @@ def test_a_job_that_cannot_start_ray_says_why(job, tmp_path):
 
 
 def test_doctor_finds_what_the_nodes_lack(throwaway, tmp_path):
-    assert f"n1 (1 × cpu), n2 (1 × cpu) can write {tmp_path}" in bridges(
-        "doctor", tmp_path, "--slurm=cpu"
-    )
+    report = bridges("doctor", tmp_path, "--slurm=cpu")
+    assert f"n1, n2 can write and lock {tmp_path}" in report and "n1, n2: 1 × cpu" in report
     Path("gpus.yaml").write_text("{partition: gpu, gpus: 1}")
     nobody = f"http://me:hunter2@127.0.0.1:{network.free_port()}"
     report = bridges(
@@ -134,5 +133,5 @@ def test_doctor_finds_what_the_nodes_lack(throwaway, tmp_path):
         env=os.environ | {"MLFLOW_TRACKING_URI": nobody},
         code=1,
     )
-    assert "n2 does not share" in report and "JAX sees no GPU on n2" in report
+    assert "n2 does not share" in report and "n2 holds a GPU and cannot compute on it" in report
     assert "FAIL  tracking" in report and "hunter2" not in report

@@ -7,7 +7,6 @@ import numpy as np
 import psutil
 from support import BRIDGES, bridges, parameters, wait_until
 
-from pipeline.engine import cluster
 from pipeline.record.folder import RunFolder
 from pipeline.report.track.client import connect
 
@@ -44,14 +43,13 @@ def test_a_run_killed_at_each_stage_ends_as_an_undisturbed_one(reference, tmp_pa
         lambda: (folder.saved_step() or 0) >= 20,
         lambda: folder.history("learned"),
     )
-    orphans = []
     for reached in stages:
         with started(*command) as process:
             wait_until(reached, 300)
-            orphans += psutil.Process(process.pid).children(recursive=True)
-        assert not folder.metrics()
+            family = psutil.Process(process.pid).children(recursive=True)
+        wait_until(lambda: not living(family), 10)  # noqa: B023
+        assert not folder.metrics() and any(folder.logs.glob("*/raylet.out"))
     result = bridges(*command)
-    cluster.kill(set(orphans))  # Ray's agents can outlive a killed driver by a minute or two.
     assert result.returncode == 0, result.stderr
     np.testing.assert_array_equal(parameters(folder.path), parameters(reference.path))
     client = connect(f"sqlite:///{tmp_path}/runs/mlflow.db")

@@ -22,7 +22,7 @@ def s3(tmp_path_factory):
     import boto3
 
     absent = str(tmp_path_factory.mktemp("aws") / "absent")
-    with harness.serving("moto.server", port=network.free_port()) as url:
+    with harness.serving("s3", port=network.free_port(), **support.with_stand_in_gpus()) as url:
         settings = {
             "AWS_ENDPOINT_URL": url,
             "AWS_ACCESS_KEY_ID": "test",
@@ -35,6 +35,7 @@ def s3(tmp_path_factory):
         with cluster.environment(settings):
             client = boto3.client("s3")
             client.create_bucket(Bucket="bucket")
+            client.create_bucket(Bucket="unlisted")
             yield client
 
 
@@ -64,6 +65,14 @@ def test_a_run_trains_from_a_store_in_s3(run):
 def test_an_object_lost_from_s3_is_noticed(run, s3):
     s3.delete_object(Bucket="bucket", Key="paths.zarr/paths/c/7/0/0")
     assert [i for i in range(10) if not Store(STORE).is_sound(i)] == [7]
+
+
+def test_a_bucket_that_may_not_be_listed_holds_a_store_all_the_same(s3):
+    job, place = support.SMALL, {"data.store": "s3://unlisted/paths.zarr", "data.paths": 512}
+    support.run_here(job, "run", place, "generate")
+    s3.delete_object(Bucket="unlisted", Key="paths.zarr/paths/c/1/0/0")
+    folder = support.run_here(job, "run", place, "generate")
+    assert [event["index"] for event in folder.history("shard")] == [0, 1, 1]
 
 
 def test_a_missing_bucket_is_refused(run):
