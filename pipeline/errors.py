@@ -18,6 +18,10 @@ class Lost(RunError):
     """A worker or a shard was lost. Going on from what is stored may mend it."""
 
 
+class Missed(RunError):
+    """The adjoint paths do not reach the bridge. Rounds may find it without them."""
+
+
 class Paused(Exception):
     """A run was asked to stop and has saved its place. The command exits 75."""
 

@@ -112,11 +112,10 @@ def run_on(
     plan, folder = prepare.check(job, overrides, out)
     part, state = PARTS[command]
     if command in ("generate", "train") and command not in plan.stages:
-        what = "A series or a tree" if plan.job.has_data else f"method: {plan.job.method}"
-        raise InputError(f"{what} stores no paths and trains nothing. Use `bridges run`.")
+        raise InputError("This job stores no paths to train on. Use `bridges run`.")
     if command != "evaluate":
         prepare.check_room([(plan, folder)])
-    elif folder.saved_step() != plan.storage.last_step:
+    elif not (_is_trained(plan, folder) if folder.exists() else len(plan.stages) == 1):
         raise InputError(f"{folder.path} is not trained to its last step. Use `bridges train`.")
     for note in plan.notes:
         warn(note)
@@ -141,7 +140,11 @@ def carry_out(
         if not stopped and (logs := engine.keep_logs(record)):
             error.add_note(f"The logs of Ray and its workers are in {logs}.")
         raise
-    if state == "generated" and record.saved_step() == plan.storage.last_step:
+    if state == "generated" and _is_trained(plan, record):
         state = "trained"
     record.update(state="finished" if record.metrics() else state)
     return result
+
+
+def _is_trained(plan: "Plan", record: Record) -> bool:
+    return record.has_reached(plan.storage.last_step) and not record.is_amid_rounds()

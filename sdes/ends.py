@@ -41,9 +41,15 @@ class Law(ABC):
         logs = jax.vmap(lambda y: root.log_density(y - mean, dt))(ys)
         return ys[jax.random.categorical(choice_key, logs)], jax.nn.logmeanexp(logs)
 
-    def message(self) -> Message | None:
-        """π as a Gaussian likelihood of the last state, if it is one."""
+    def observed(self) -> "Observed | None":
+        """π as a Gaussian measurement of the last state, if it is one."""
         return None
+
+    def message(self) -> Message:
+        seen = self.observed()
+        assert seen
+        parts = seen.matrix, seen.value, seen.sd**2 + seen.blur**2
+        return Message(*(jnp.asarray(part, float) for part in parts))
 
 
 @dataclass(frozen=True)
@@ -56,8 +62,8 @@ class Point(Law):
     def candidates(self, key: Array) -> Array:
         return self.draw(key, 1)
 
-    def message(self) -> Message:
-        return Observed(np.eye(len(self.value)), self.value, 0 * self.value).message()
+    def observed(self) -> "Observed":
+        return Observed(np.eye(len(self.value)), self.value, 0 * self.value, self.value)
 
 
 @dataclass(frozen=True)
@@ -126,8 +132,8 @@ class Normal(Law):
         ratio = jnp.sum(norm.logpdf(y, self.mean, self.sd) - norm.logpdf(y, centre, sd))
         return y, ratio + noise.root().log_density(y - mean, dt)
 
-    def message(self) -> Message:
-        return Observed(np.eye(len(self.mean)), self.mean, self.sd).message()
+    def observed(self) -> "Observed":
+        return Observed(np.eye(len(self.mean)), self.mean, self.sd, self.mean)
 
 
 @dataclass(frozen=True)
@@ -140,10 +146,13 @@ class Observed(Law):
     matrix: Vector
     value: Vector
     sd: Vector
+    near: Vector  # A state of the domain, from which `draw` takes what is not seen.
+    blur: Vector | float = 0.0  # The error by which paths are weighed, of a value that is exact.
 
     def draw(self, key: Array, n: int) -> Array:
-        """The smallest state that agrees with the measurement, n times."""
-        return Point(np.linalg.lstsq(self.matrix, self.value)[0]).draw(key, n)
+        """One state that agrees with the measurement, n times."""
+        gap = np.linalg.lstsq(self.matrix, self.value - self.matrix @ self.near)[0]
+        return Point(self.near + gap).draw(key, n)
 
     def land(self, key: Array, mean: Array, noise: Noise, dt: Array) -> tuple[Array, Array]:
         """A free step and a made-up measurement of it, moved by that one's miss."""
@@ -154,11 +163,11 @@ class Observed(Law):
         free = mean + noise.apply(jax.random.normal(step_key, (noise.size,))) * dt**0.5
         seen = matrix @ free + self.sd * jax.random.normal(error_key, value.shape)
         y = free + root.precision(value - seen) @ cross
+        y += np.linalg.pinv(self.matrix * (self.sd == 0)[:, None]) @ (value - matrix @ y)
         return y, root.log_density(value - matrix @ mean, jnp.ones(()))
 
-    def message(self) -> Message:
-        parts = self.matrix, self.value, self.sd**2
-        return Message(*(jnp.asarray(part, float) for part in parts))
+    def observed(self) -> "Observed":
+        return self
 
 
 @dataclass(frozen=True)

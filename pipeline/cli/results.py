@@ -26,6 +26,9 @@ def sample(
         Literal["none", "resample", "chain"],
         Option(help="Turn weighted bridges into plain ones, by resampling or a Metropolis chain."),
     ] = "none",
+    smc: Annotated[
+        bool, Option("--smc", help="Resample along the path, if whole paths' weights are uneven.")
+    ] = False,
     out: Annotated[
         Path | None, Option(help="A new .zarr, .csv or .tps. By default it is in DIR/samples.")
     ] = None,
@@ -52,7 +55,7 @@ def sample(
     export.check(out, shapes)
     with warnings.catch_warnings(record=True) as caught:
         bridge = load(folder, points=points)
-        draw = bridge.sample(seed, origin, n, times=steps, end=target)
+        draw = bridge.sample(seed, origin, n, times=steps, end=target, smc=smc)
     for warning in caught:
         warn(str(warning.message))
     if correct != "none" and (draw.caveat or draw.lost == n):

@@ -33,6 +33,6 @@ def conflicts(stored: Identity, asked: Identity, grows: tuple[str, ...] = ()) ->
     found = []
     for key in sorted(stored.keys() | asked.keys()):
         old, new = stored.get(key), asked.get(key)
-        if old != new and not (key in grows and old and new and new > old):
+        if old != new and not (key in grows and new and new > (old or 0)):
             found.append(f"{key} (was {old!s:.60}, now {new!s:.60})")
     return ", ".join(found)

@@ -24,7 +24,7 @@ MAX_SHARD_BYTES = 2 * 2**30
 
 
 class Learner(Method):
-    stages: ClassVar[tuple[str, ...]] = ("generate", "train", "evaluate")
+    stages: tuple[str, ...] = ("generate", "train", "evaluate")
     whole_paths: ClassVar[bool] = False  # Whether it trains on consecutive points of plain paths.
     flow_networks: ClassVar[tuple[str, ...]] = ()  # For a Kunita flow, with the default first.
     grows: ClassVar[tuple[str, ...]] = identity.GROWS

@@ -12,8 +12,10 @@ from pipeline.errors import InputError
 from pipeline.plan import values
 from pipeline.plan.kind import Storage
 from pipeline.plan.read import filled
+from pipeline.plan.rounds import Rounds
 from pipeline.plan.schema import Job
 from sdes.bridges.sample import Draw
+from sdes.ends import Observed
 from sdes.flow import ShapeSDE
 from sdes.problem import Problem
 
@@ -32,7 +34,7 @@ class Measured(NamedTuple):
 class Method(ABC):
     """A way to make bridges, set up for one complete job."""
 
-    stages: ClassVar[tuple[str, ...]] = ("evaluate",)
+    stages: tuple[str, ...] = ("evaluate",)
     general: ClassVar[bool] = False  # Whether it takes any end condition, and Kunita flows.
     inverts_noise: ClassVar[bool] = True  # Whether it needs the inverse of σσᵀ.
     has_score: ClassVar[bool] = True
@@ -51,10 +53,10 @@ class Method(ABC):
                 f"method: {job.method} needs end.point, and a model other than kunita. "
                 "Use weighted."
             )
-        dim = problem.sde.dim
-        most = max(EVALUATED_VALUES // (job.steps * dim), 16)
+        if isinstance(problem.end.law, Observed) and "rounds" not in cls.stages:
+            raise InputError(f"method: {job.method} cannot use end.observed. Use weighted.")
         common = {
-            "evaluate.samples": min(max(2**15 // dim, 512), 4096, most),
+            "evaluate.samples": usual_samples(problem),
             "evaluate.refine": 1 if flow_of(problem) else 4,
         }
         return filled(job, common | cls.defaults(job, problem))
@@ -75,6 +77,10 @@ class Method(ABC):
                 f"method: {self.job.method} inverts σσᵀ, which is singular for this noise. "
                 "Use weighted."
             )
+
+    @cached_property
+    def rounds(self) -> Rounds | None:
+        return None
 
     @abstractmethod
     def build(self) -> "score.Method[Any]":
@@ -102,6 +108,11 @@ class Method(ABC):
         compiled = jax.jit(function).lower(key).compile()
         began = time.perf_counter()
         return jax.device_get(compiled(key)), time.perf_counter() - began
+
+
+def usual_samples(problem: Problem) -> int:
+    dim = problem.sde.dim
+    return min(max(2**15 // dim, 512), 4096, max(EVALUATED_VALUES // (problem.steps * dim), 16))
 
 
 def flow_of(problem: Problem) -> ShapeSDE | None:

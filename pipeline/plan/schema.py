@@ -244,6 +244,25 @@ class Law(Section):
         return self._one_of("circle", "gaussian", "samples")
 
 
+class Measurement(Section):
+    """The value of `end.observed`: some coordinates of the last state, or a linear map of it."""
+
+    coordinates: Annotated[list[Annotated[StrictInt, Field(ge=0)]], Field(min_length=1)] | None = (
+        None
+    )
+    """The coordinates that are seen, counted from 0."""
+    matrix: Annotated[list[Vector], Field(min_length=1)] | None = None
+    """In their place, a row of weights for each value."""
+    value: Vector
+    """What was seen."""
+    sd: Vector = 0.0
+    """The SD of its error, for all values or for each. 0 is exact."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        return self._one_of("coordinates", "matrix")
+
+
 class End(Section):
     """The end condition: exactly one of these."""
 
@@ -259,10 +278,11 @@ class End(Section):
     """Bridges end with exactly this law."""
     weighted_by: Law | None = None
     """Paths are weighted by this law's density at their end, as by a noisy observation."""
+    observed: Measurement | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        return self._one_of("point", "file", "range", "distributed_as", "weighted_by")
+        return self._one_of("point", "file", "range", "distributed_as", "weighted_by", "observed")
 
 
 class GaussianNoise(Section):
@@ -432,6 +452,26 @@ class Train(Section):
     """Time between checkpoints."""
 
 
+class Rounds(Section):
+    """Learning from the bridges themselves, where the adjoint is not enough."""
+
+    count: Annotated[int, BeforeValidator(_not_bool), Field(ge=0, le=100_000)] | None = None
+    """How many; it can be raised in an existing run. 0 is the adjoint alone, with no twist. By
+    default as many as are needed, up to 120."""
+    paths: Annotated[Count, Field(ge=16, le=2**20)] | None = None
+    """Bridges in a round, rounded up to whole shards. The batch grows with them."""
+    shard_paths: Annotated[Count, Field(ge=16, le=2**20)] | None = None
+    """Bridges that one actor draws at a time."""
+    steps: Annotated[Count, Field(le=1000)] | None = None
+    """Optimiser steps in a round."""
+    learning_rate: Positive | None = None
+    """Adam's peak rate."""
+    width: Annotated[Count, Field(ge=2, le=8192)] | None = None
+    """Units in a layer of the network that corrects the twist."""
+    depth: Annotated[Count, Field(le=64)] | None = None
+    """Its hidden layers."""
+
+
 class Sampler(Section):
     """The methods that learn nothing. Other methods pass over these keys."""
 
@@ -514,6 +554,7 @@ class Job(Section):
     data: Data = Data()
     network: Network = Network()
     train: Train = Train()
+    rounds: Rounds | None = None
     sampler: Sampler = Sampler()
     evaluate: Evaluate = Evaluate()
     resources: Resources = Resources()

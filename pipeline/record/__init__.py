@@ -51,6 +51,13 @@ class Record(ABC):
         """The step of the last whole checkpoint."""
         return self.checkpoints().latest()
 
+    def has_reached(self, step: int | None) -> bool:
+        """Whether training has come to this step, or was cut short for good."""
+        return self.saved_step() == step or bool(self.record().get("missed"))
+
+    def is_amid_rounds(self) -> bool:
+        return self.checkpoints("rounds").latest() is not None and not self.record().get("rounds")
+
     def log(self, kind: str, **fields: Any) -> None:
         """Adds an event to the history."""
         self._append({"kind": kind, "time": time.time(), **fields})

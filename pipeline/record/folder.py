@@ -21,7 +21,7 @@ from pipeline.record.checkpoints import Orbax
 if TYPE_CHECKING:
     from pipeline.plan.model import Given
 
-FORMAT = 1
+FORMAT = 2
 SWEEP_FILE = "sweep.json"
 
 
@@ -102,7 +102,8 @@ class RunFolder(Record):
 
     def is_settled(self) -> bool:
         """Whether it holds a result, after which its job can only be asked for more."""
-        return self.saved_step() is not None or self.metrics_file.exists()
+        saved = self.saved_step(), self.checkpoints("rounds").latest()
+        return saved != (None, None) or self.metrics_file.exists()
 
     def _append(self, event: Event) -> None:
         """A newline comes first, in case the last one was torn."""

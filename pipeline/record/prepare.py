@@ -20,7 +20,7 @@ from pipeline.errors import InputError
 from pipeline.plan import identity, syntax
 from pipeline.plan.read import Overrides, Source, locate, parse_overrides, read_job
 from pipeline.plan.schema import Job
-from pipeline.record.folder import RunFolder
+from pipeline.record.folder import FORMAT, RunFolder
 
 if TYPE_CHECKING:
     from pipeline.plan.kind import Plan
@@ -123,6 +123,10 @@ def opened(plan: "Plan", folder: RunFolder) -> Iterator[RunFolder]:
         if stale or old.get("identity") != plan.portable.identity:
             folder.metrics_file.unlink(missing_ok=True)
             changes |= {"state": "prepared", "error": None, "warnings": []}
+        if old.get("identity") != plan.portable.identity:
+            changes |= {"missed": None, "rounds": None}
+        if not folder.is_settled() or (plan.job.rounds and plan.job.rounds.count):
+            changes["format"] = FORMAT
         if not old or identity.of_store(old["identity"]) != identity.of_store(
             plan.portable.identity
         ):

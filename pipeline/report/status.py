@@ -20,6 +20,10 @@ def describe(folder: RunFolder) -> dict[str, str]:
         lines["checkpoint"] = "none" if saved is None else f"step {saved}"
     if steps:
         lines["loss"] = f"{steps[-1]['loss']:.4g}"
+    if record.get("missed"):
+        lines["step"] += ", and cut short"
+    if rounds := folder.history("round"):
+        lines["round"] = f"{rounds[-1]['round']}, with ess {rounds[-1].get('ess', 0):.2f}"
     if record["error"]:
         lines["last error"] = record["error"]
     return lines

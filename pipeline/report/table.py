@@ -18,6 +18,8 @@ MEASURES = ("score_mse", "bridge_mse", "path_kl", "marginal_error", "ess", "log_
 COSTS = ("acceptance", "effective_per_second", "seconds")
 BASELINES = {
     "": "learned",
+    "_twist": "twist alone",
+    "_adjoint": "adjoint alone",
     "_blend": "start and guide",
     "_start": "untrained start",
     "_guide": "plain guide",

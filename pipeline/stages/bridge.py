@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from pipeline import report
 from pipeline.errors import InputError
 from pipeline.record import Record
-from pipeline.stages import advice
+from pipeline.stages import advice, trials
 from pipeline.stages.learned import Learned
 from sdes.bridges.sample import Draw
+from sdes.bridges.smc import islands
 from sdes.ends import Box, Point, Vector
 
 if TYPE_CHECKING:
@@ -60,7 +61,13 @@ class Bridge:
         if problem.end.is_input:
             raise InputError("end: this run learned many end points, so the score needs one.")
         law = problem.end.law
-        return self._learned.scores(times, points, law.value if isinstance(law, Point) else 0.0)
+        learned, y = self._learned, law.value if isinstance(law, Point) else 0.0
+        scores = learned.scores(times, points, y)
+        if learned.adjoint is None:
+            return scores
+        # Rounds have seen only the bridges from the job's start. The adjoint has seen more.
+        far = learned.scorer.offsets(learned.frame, times, points) > advice.MAX_OFFSET
+        return np.where(far[..., None], learned.adjoint.scores(times, points, y), scores)
 
     def sample(
         self,
@@ -70,6 +77,7 @@ class Bridge:
         *,
         times: ArrayLike | None = None,
         end: ArrayLike | None = None,
+        smc: bool = False,
     ) -> Draw:
         """n bridges with their importance weights. A doubtful draw gives a warning.
 
@@ -79,6 +87,7 @@ class Bridge:
             times: A number of equal steps, or any rising grid from a time of at least 0 up to
                 the horizon. By default the job's.
             end: For a run over many end points, the one to end on, or n. By default they are drawn.
+            smc: Resample along the path, for when whole paths' weights are too uneven.
         """
         if not isinstance(n, int | np.integer) or n < 1:
             raise InputError(f"n: must be a whole number of at least 1, not {n!r}.")
@@ -90,9 +99,12 @@ class Bridge:
             method = self._plan.job.method
             raise InputError(f"start: the method {method} serves only its job's start, at time 0.")
         ends = None if end is None else self._points(self._end(end), n, "end")
-        draw = self._learned.draw(key, starts, ends, grid)
+        if smc:
+            self._check_smc(starts, ends)
+        learned = trials.best_from(self._learned, starts, grid)
+        draw = learned.draw(key, starts, ends, grid, smc=smc)
         with self._plan.settings():
-            for message in advice.on_draw(self._learned, draw):
+            for message in advice.on_draw(learned, draw):
                 warnings.warn(message, stacklevel=2)
         return draw
 
@@ -104,6 +116,15 @@ class Bridge:
         """A Matplotlib figure of the draw, or of new bridges from the job's start."""
         draw = self.sample(0, n=256) if draw is None else draw
         return report.named(self._plan.plots).overview(self._plan, draw)
+
+    def _check_smc(self, starts: Vector, ends: Vector | None) -> None:
+        if not self._learned.can_resample:
+            raise InputError("smc: needs bridges that run forward and have importance weights.")
+        one_end = not self._problem.end.is_input or (ends is not None and np.all(ends == ends[0]))
+        if not (one_end and np.all(starts == starts[0])):
+            raise InputError("smc: needs one start and one end for all the bridges.")
+        if not islands(len(starts)):
+            raise InputError("n: with smc, must be a multiple of 10 or 16, and at least 20.")
 
     def _grid(self, times: Any, n: int) -> Vector:
         horizon, equal = self._problem.horizon, isinstance(times, int | np.integer)

@@ -15,12 +15,13 @@ from pipeline import stages
 from pipeline.console import Bars
 from pipeline.engine import Call, Engine, pause, wait
 from pipeline.engine.host import whereabouts
-from pipeline.errors import Paused, RunError
+from pipeline.errors import Missed, Paused
 from pipeline.plan import identity
 from pipeline.plan.kinds.vectors import Vectors
 from pipeline.plan.learner import Learner
 from pipeline.record import Record, shards
 from pipeline.record.store import Store
+from pipeline.stages import trials
 from sdes import cloud, pilot
 
 MAX_SPAN = 8
@@ -33,8 +34,10 @@ def run(plan: Plan, record: Record, engine: Engine) -> None:
         with Bars() as bars, underway(plan, record, engine, bars):
             pass
 
-    with stages.timed(record, record.saved_step() != plan.storage.last_step):
-        stages.persist(record, attempt)
+    learning = not record.has_reached(plan.storage.last_step)
+    if not record.record().get("missed"):
+        with stages.timed(record, learning), trials.cut_short(plan, record):
+            stages.persist(record, attempt)
 
 
 @contextlib.contextmanager
@@ -127,5 +130,5 @@ class Generator:
             cause = "blew up, or met a point where the model is not finite or not smooth"
             if health.outside[row] > health.lost[row] / 2:
                 cause = "left the model's domain"
-            raise RunError(self._method.lament(row * self._plan.problem.dt, cause))
+            raise Missed(self._method.lament(row * self._plan.problem.dt, cause))
         return paths, health

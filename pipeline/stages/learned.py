@@ -1,7 +1,7 @@
-"""A run's result, compiled for scoring and sampling."""
+"""A run's result, ready for scoring and sampling."""
 
-from functools import partial
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from pipeline.plan.kinds.vectors import Vectors
 from pipeline.plan.method import Method
 from pipeline.record import Record
 from sdes.bridges.sample import Draw
-from sdes.compiling import light_jit, quick_jit
+from sdes.compiling import light_jit
 from sdes.ends import Vector
 from sdes.score.frame import Frame
 
@@ -27,22 +27,66 @@ UNLIKE = (
 )
 
 
+class Fitted(NamedTuple):
+    scorer: Any
+    params: dict[str, Any]
+    frame: Any
+
+
+def adjoint(plan: Vectors[Method], record: Record) -> Fitted | None:
+    """The result of the stages before any rounds, unless they were cut short or are none."""
+    if record.record().get("missed") or plan.stages[0] == "rounds":
+        return None
+
+    def checkpoint() -> dict[str, Any]:
+        if (step := record.saved_step()) is None:
+            raise InputError(f"{record} has no checkpoint yet. Use `bridges run` on it.")
+        return record.checkpoints().read(step)
+
+    return Fitted(plan.method.scorer, *plan.method.fitted(checkpoint))
+
+
+def refined(plan: Vectors[Method], record: Record) -> Fitted:
+    checkpoints = record.checkpoints("rounds")
+    if (step := checkpoints.latest()) is None or not plan.method.rounds:
+        raise InputError(f"{record} has no checkpoint yet. Use `bridges run` on it.")
+    scorer, saved = plan.method.rounds.scorer, checkpoints.read(step)
+    params, frame = jax.device_put((saved["kept"]["params"], scorer.frame_type(**saved["frame"])))
+    alone = (record.record().get("rounds") or {}).get("kept") == "twist"
+    return Fitted(scorer, params, scorer.baselines(frame)["start"] if alone else frame)
+
+
 class Learned:
-    def __init__(self, plan: Vectors[Method], record: Record) -> None:
-        self.plan, self.problem, self.step = plan, plan.problem, record.saved_step()
+    """By default, the result that the run has kept.
 
-        def checkpoint() -> dict[str, Any]:
-            if self.step is None:
-                raise InputError(f"{record} has no checkpoint yet. Use `bridges run` on it.")
-            return record.checkpoints().read(self.step)
+    Attributes:
+        adjoint: The adjoint's result, if there is one and this is another.
+        doubts: Signs that the bridges from the job's start have lost a route.
+    """
 
+    def __init__(self, plan: Vectors[Method], record: Record, fitted: Fitted | None = None) -> None:
+        self.plan, self.doubts = plan, list[str]()
+        self.adjoint: Learned | None = None
         with plan.settings():
-            self.scorer = plan.method.scorer
-            self.params, self.frame = plan.method.fitted(checkpoint)
+            if fitted is None:
+                outcome, fitted = record.record().get("rounds") or {}, adjoint(plan, record)
+                self.doubts = outcome.get("doubts", [])
+                if fitted is None or outcome.get("kept", "adjoint") != "adjoint":
+                    self.adjoint = Learned(plan, record, fitted) if fitted else None
+                    fitted = refined(plan, record)
+            self.scorer, self.params, self.frame = fitted
             if plan.carried:
                 self.frame = self.scorer.adapt(self.frame)
-        self._scores = light_jit(self._score_rows)
-        self._draw = quick_jit(self._sample)
+        self.problem = plan.problem
+        self.is_refined = bool(plan.method.rounds and self.scorer is plan.method.rounds.scorer)
+
+    @property
+    def has_weights(self) -> bool:
+        return self.is_refined or not self.problem.is_degenerate
+
+    @property
+    def can_resample(self) -> bool:
+        return self.has_weights and not (self.scorer.caveat or self.scorer.backward)
 
     def scores(self, t: Vector, x: Vector, y: Vector | float) -> Vector:
         """The score at times (...) and points (..., d), all broadcast together."""
@@ -58,29 +102,27 @@ class Learned:
         ends: Vector | None,
         times: Vector,
         frame: Frame | None = None,
+        smc: bool = False,
     ) -> Draw:
         """Bridges from `starts`. Without `ends`, they are drawn from the end's law."""
         with self.plan.settings():
             key = jax.random.key(key) if isinstance(key, int | np.integer) else key
             frame = self.frame if frame is None else frame
-            draw = jax.device_get(self._draw(self.params, frame, key, starts, ends, times))
-            draw = self.plan.method.checked(draw)
+            draw = self.scorer.sampler(self.params, frame, key, starts, ends, times, smc)
+            draw = self.plan.method.checked(jax.device_get(draw))
             if self.scorer.caveat:
                 return draw._replace(caveat=self.scorer.caveat)
-            if self.problem.is_degenerate:
+            if not self.has_weights:
                 return draw._replace(caveat=DEGENERATE)
         fixed = draw.paths[:, [0, -1] if self.problem.end.is_input else [0]]
         return draw if np.all(fixed == fixed[0]) else draw._replace(caveat=UNLIKE)
 
-    def _score_rows(self, params: Any, frame: Frame, *rows: Array) -> Array:
-        score, most = partial(self.scorer.score, params, frame), MAX_VALUES // rows[1].shape[1] ** 2
-        if len(rows[0]) <= most:
-            return jax.vmap(score)(*rows)
-        return jax.lax.map(lambda row: score(*row), rows, batch_size=max(most, 1))
+    @cached_property
+    def _scores(self) -> Any:
+        def score_rows(params: Any, frame: Frame, *rows: Array) -> Array:
+            score, most = self.scorer.scores(params, frame), MAX_VALUES // rows[1].shape[1] ** 2
+            if len(rows[0]) <= most:
+                return jax.vmap(score)(*rows)
+            return jax.lax.map(lambda row: score(*row), rows, batch_size=max(most, 1))
 
-    def _sample(
-        self, params: Any, frame: Frame, key: Array, starts: Array, ends: Any, times: Array
-    ) -> Draw:
-        end_key, path_key = jax.random.split(key)
-        ends = self.problem.end.law.draw(end_key, len(starts)) if ends is None else ends
-        return self.scorer.sample(params, frame, path_key, starts, ends, times)
+        return light_jit(score_rows)

@@ -12,6 +12,7 @@ from sdes import weights
 from sdes.problem import Problem
 
 Score = Callable[[Array, Array, Any], Array]  # (t, x, y) → ∇ₓ log p(t, x; T, y)
+LOW_ESS = 0.1
 
 
 class Draw(NamedTuple):
@@ -38,9 +39,12 @@ class Draw(NamedTuple):
 
     @property
     def log_density(self) -> tuple[float, float]:
-        """The estimate of log p(0, start; T, y), and its standard error."""
+        """The estimate of log p(0, start; T, y), and its standard error.
+
+        The error is withheld, as ∞, if `ess` is low: weights that were not drawn then decide it.
+        """
         value, error = weights.log_mean(self._comparable())
-        return float(value), float(error)
+        return float(value), float(error) if self.ess >= LOW_ESS else np.inf
 
     def resample(self, key: Array, n: int | None = None) -> "Draw":
         """n equally weighted bridges, chosen in proportion to their weights."""

@@ -29,13 +29,11 @@ class Resampled(Draw):
     Those of one population share their early parts, so errors come from comparing populations.
     """
 
-    __slots__ = ()
-
     @property
     def ess(self) -> float:
         """The share of independent bridges that would give the density as precisely."""
         error = float(weights.log_mean(self._totals())[1])
-        return min(1 / (1 + len(self.paths) * error**2), super().ess)
+        return min(1 / (1 + len(self.paths) * error**2), float(weights.ess(self.log_weights)))
 
     @property
     def log_density(self) -> tuple[float, float]:

@@ -51,7 +51,7 @@ def practise(policy: Policy, key: Array, paths: int, points: int) -> tuple[Lesso
     limits = jnp.minimum(CLIP * jnp.nanmedian(jnp.where(sound, sizes, jnp.nan)) / sizes, 1)
     shares = _tempered(jnp.where(sound, log_weights, -jnp.inf))
     k, path = _choose(choice_key, shares, len(normals), points)
-    cue = _at_points(lambda k, x: policy.cue(k, x, policy.twist.lean(k, x)), k, states[path, k])
+    cue = _at_points(policy.cue, k, states[path, k])
     shift, log_scale = jax.vmap(policy.network)(cue)
     slope = jnp.nan_to_num(STRIDE * slopes[k, path] * limits[path, None])
     better = shift + jnp.exp(log_scale) * slope, log_scale + slope * normals[k, path] / 2

@@ -2,16 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
+import jax
 import optax
 from flax import nnx
 from jax import Array
 
 from sdes.bridges.sample import Draw, Proposal, Score, following, walk
+from sdes.bridges.smc import resampled
 from sdes.cloud import Cloud
-from sdes.compiling import once_jit
+from sdes.compiling import once_jit, quick_jit
 from sdes.ends import Vector
 from sdes.problem import Problem
 from sdes.score.frame import Frame, Trusted
@@ -58,6 +60,22 @@ class Method(ABC, Generic[F]):
         self, params: Params, frame: F, key: Array, starts: Array, ends: Array, times: Array
     ) -> Draw:
         return walk(self.problem, self.proposal(params, frame, times), key, starts, ends)
+
+    @cached_property
+    def sampler(self) -> Callable[..., Draw]:
+        """`sample`, compiled. It draws the ends if they are None."""
+
+        def draw(
+            params: Params, frame: F, key: Array, starts: Array, ends: Any, times: Array, smc: bool
+        ) -> Draw:
+            end_key, key = jax.random.split(key)
+            ends = self.problem.end.law.draw(end_key, len(starts)) if ends is None else ends
+            if smc:
+                proposal = self.proposal(params, frame, times)
+                return resampled(self.problem, proposal, key, starts, ends)
+            return self.sample(params, frame, key, starts, ends, times)
+
+        return quick_jit(draw, static_argnums=6)
 
     def adapt(self, frame: F) -> F:
         """The frame for this problem, from one that was fitted with other landmarks."""

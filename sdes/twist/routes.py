@@ -20,7 +20,6 @@ from sdes.problem import Problem
 from sdes.twist.linear import Linear, linearise
 from sdes.twist.steps import Twist
 
-MAX_DIM = 256  # A stand-in is L matrices of d², and the filter takes d³ a step.
 STAGES = (0.5, 0.3, 0.3, 0.2, 0.1)  # How far the iterations of each stage move.
 ITERATIONS = 6  # In a stage
 BENDS = 3  # Each is tried on both sides of the straight line.
@@ -41,13 +40,6 @@ def merit(log_weights: Vector) -> float:
     ranked = np.sort(np.asarray(log_weights, float))
     kept = ranked[np.isfinite(ranked)]
     return float(np.median(kept) + np.log(len(kept) / len(ranked))) if len(kept) else -np.inf
-
-
-def applies(problem: Problem) -> bool:
-    """Whether the end is one Gaussian likelihood that bridges can be weighed against."""
-    if problem.end.is_input or not problem.has_weights or problem.steps < 2:
-        return False
-    return problem.sde.dim <= MAX_DIM and problem.end.law.message() is not None
 
 
 def search(problem: Problem, key: Array, paths: int) -> list[Route]:
@@ -100,7 +92,7 @@ def _stage(
 
 def _lines(problem: Problem, key: Array, bends: int) -> list[Linear]:
     """Stand-ins with no slope, whose bridges follow the straight line or an arc beside it."""
-    matrix, value, _ = map(np.asarray, problem.end.law.message())  # type: ignore[arg-type]
+    matrix, value, _ = map(np.asarray, problem.end.law.message())
     start, dim = problem.start, problem.sde.dim
     gap = np.linalg.lstsq(matrix, value - matrix @ start)[0]
     unit = np.sqrt(np.asarray(problem.sde.noise(*problem.origin).variances()) * problem.horizon)

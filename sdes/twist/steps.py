@@ -39,7 +39,6 @@ class Twist:
         self._varies = not (problem.is_degenerate or problem.sde.is_additive(*problem.origin))
         self.linear = jax.vmap(partial(self._row, linear))(self.times)
         end = problem.end.law.message()
-        assert end is not None
         kicks = self.linear.filter(self.times, end)[1]
         # The last step is landed, not drawn, but it has a score: that of a nearly exact end.
         factor = self.linear.steps(self.times)[2][-1]

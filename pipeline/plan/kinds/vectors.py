@@ -46,7 +46,7 @@ class Vectors(Plan, Generic[M]):
         sde = factory.build(job.sde.arguments)
         start = vector(job.start, sde.dim, "start")
         notes: list[str] = []
-        problem = Problem(sde, job.horizon, job.steps, start, _end(job.end, sde.dim, notes))
+        problem = Problem(sde, job.horizon, job.steps, start, _end(job.end, start, notes))
         return cls.around(problem, job, factory, notes=tuple(notes))
 
     @classmethod
@@ -101,7 +101,10 @@ class Vectors(Plan, Generic[M]):
         raise InputError("This run's start and end are not specimens of a landmark file.")
 
 
-def _end(end: schema.End, dim: int, notes: list[str]) -> ends.End:
+def _end(end: schema.End, start: ends.Vector, notes: list[str]) -> ends.End:
+    dim = len(start)
+    if end.observed:
+        return ends.End(_observed(end.observed, start), weighted=True)
     if end.point is not None:
         return ends.End(ends.Point(vector(end.point, dim, "end.point")))
     if end.range:
@@ -114,6 +117,27 @@ def _end(end: schema.End, dim: int, notes: list[str]) -> ends.End:
         return ends.End(_law(end.weighted_by, dim, "end.weighted_by", notes), weighted=True)
     assert end.distributed_as
     return ends.End(_law(end.distributed_as, dim, "end.distributed_as", notes))
+
+
+def _observed(seen: schema.Measurement, start: ends.Vector) -> ends.Observed:
+    dim, key = len(start), "end.observed"
+    if seen.coordinates and max(seen.coordinates) >= dim:
+        raise InputError(f"{key}.coordinates: must be from 0 to {dim - 1}, for this SDE.")
+    if seen.matrix and any(np.size(row) != dim for row in seen.matrix):
+        raise InputError(f"{key}.matrix: must be a list of rows, each of {dim} numbers.")
+    rows = np.eye(dim)[seen.coordinates] if seen.coordinates else seen.matrix
+    matrix = np.array([np.ravel(row) for row in rows], float)  # type: ignore[union-attr]
+    for name in ("value", "sd"):
+        if isinstance(given := getattr(seen, name), list) and len(given) != len(matrix):
+            raise InputError(f"{key}.{name}: has {len(given)} numbers, but {len(matrix)} are seen.")
+    value, sd = (np.full(len(matrix), given, float) for given in (seen.value, seen.sd))
+    if np.any(sd < 0):
+        raise InputError(f"{key}.sd: must be 0 or more.")
+    if np.any(sd == 0) and np.linalg.matrix_rank(matrix[sd == 0]) < np.sum(sd == 0):
+        raise InputError(
+            f"{key}: the exact values repeat each other. Give an sd, or leave one out."
+        )
+    return ends.Observed(matrix, value, sd, start)
 
 
 def _law(law: schema.Law, dim: int, key: str, notes: list[str]) -> ends.Law:

@@ -1,22 +1,49 @@
-"""The default: a closed-form start, corrected by a network on the weighted adjoint cloud."""
+"""The default: a closed-form start, corrected on the weighted adjoint cloud; then rounds."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from jax import Array
 
+from pipeline.errors import InputError
+from pipeline.plan.kind import Storage
 from pipeline.plan.learner import Learner, room
 from pipeline.plan.method import flow_of
+from pipeline.plan.rounds import MAX_DIM, Rounds
 from pipeline.plan.schema import Job
 from sdes import cloud, pilot
 from sdes.compiling import light_jit
+from sdes.ends import Observed
 from sdes.problem import Problem
 
 
 class Weighted(Learner):
     general, has_cloud, inverts_noise = True, True, False
     flow_networks = ("pairs", "operator")
+    stages: tuple[str, ...] = ("generate", "train", "rounds", "evaluate")
+    grows = (*Learner.grows, "rounds.count")
+
+    def __init__(self, job: Job, problem: Problem) -> None:
+        super().__init__(job, problem)
+        if isinstance(problem.end.law, Observed):  # Adjoint paths have no law to begin from.
+            self.stages, self.storage = ("rounds", "evaluate"), Storage(grows=self.grows)
+
+    @cached_property
+    def rounds(self) -> Rounds | None:
+        needed, asked = self.stages[0] == "rounds", self.job.rounds and self.job.rounds.count
+        if (asked == 0 and not needed) or flow_of(self.problem):
+            return None
+        if (rounds := Rounds.of(self.job, self.problem)) or not (needed or asked):
+            return rounds
+        raise InputError(
+            f"{'end.observed' if needed else 'rounds.count'}: needs at most {MAX_DIM} dimensions, "
+            "and an end that is one point, measurement or Gaussian, which the noise can reach."
+        )
+
+    def check(self) -> None:
+        super().check()
+        _ = self.rounds
 
     @classmethod
     def defaults(cls, job: Job, problem: Problem) -> dict[str, Any]:

@@ -201,6 +201,9 @@ def _curves(events: list[dict[str, Any]]) -> Iterator[tuple[str, float, float, i
         if event["kind"] == "train":
             yield "loss", event["loss"], when, event["step"]
             yield "points_per_second", event["points"] / event["seconds"], when, event["step"]
+        elif event["kind"] == "round":
+            keys = event.keys() & {"ess", "log_density", "kept"}
+            yield from ((f"round_{key}", float(event[key]), when, event["round"]) for key in keys)
         elif event["kind"] == "shard":
             yield "paths_per_second", event["paths"] / event["seconds"], when, event["index"]
         elif event["kind"] == "search":

@@ -28,10 +28,12 @@ from sdes.reference.grid import Unsolvable
 def run(plan: Vectors[Method], record: Record, engine: Engine) -> Bridge:
     """Saves the measures, the plots and the run's warnings."""
     began, learned = time.perf_counter(), Learned(plan, record)
-    tuning = 0 if plan.storage.last_step else time.perf_counter() - began
+    tuning = 0 if len(plan.stages) > 1 else time.perf_counter() - began
     with plan.settings():
         metrics, notes = Evaluation(learned, record).carry_out()
     metrics["seconds"] = tuning + sum(event["seconds"] for event in record.history("learned"))
+    if plan.method.rounds:
+        metrics["rounds"] = (record.record().get("rounds") or {}).get("count", 0)
     if broken := [key for key, value in metrics.items() if not math.isfinite(value)]:
         notes.append(f"Not finite, and left out: {', '.join(broken)}.")
     record.save_metrics({key: metrics[key] for key in sorted(metrics) if key not in broken})
@@ -49,8 +51,10 @@ def get_ready(plan: Vectors[Method], record: Record) -> None:
 
 def reopen(plan: Vectors[Method], record: Record) -> Bridge:
     learned = Learned(plan, record)
-    if learned.step != (last := plan.storage.last_step):
-        warnings.warn(f"Training stopped at step {learned.step} of {last}.", stacklevel=3)
+    if not record.has_reached(last := plan.storage.last_step):
+        warnings.warn(f"Training stopped at step {record.saved_step()} of {last}.", stacklevel=3)
+    elif record.is_amid_rounds():
+        warnings.warn("The run stopped before its last round.", stacklevel=3)
     return Bridge(learned, record)
 
 
@@ -81,10 +85,11 @@ class Evaluation:
             weighed = measures.to_one_end(learned, draw)
             self._warnings += advice.on_draw(learned, weighed)
             self._metrics |= measures.weights(learned, weighed)
-            if self._plan.method.has_cloud:
+            if self._plan.method.has_cloud and (learned.adjoint or not learned.is_refined):
                 self._inspect_store(draw)
             self._plot_bridges(draw)
-            self._metrics |= density.result()
+            self._metrics |= density.result().metrics
+            self._warnings += density.result().warnings
             self._against_truth(comparison.result)
         if "ess" in self._metrics and not flow_of(learned.problem):
             self._metrics |= measures.rate(learned, self._metrics["ess"])
@@ -121,7 +126,8 @@ class Evaluation:
             health, cloud = store.health(0), store.read(0)
         except (FileNotFoundError, BadShard):
             return  # A trained run does not need its store.
-        self._warnings += advice.on_cloud(health, store.shard_paths)
+        if not self._learned.is_refined:
+            self._warnings += advice.on_cloud(health, store.shard_paths)
         if not self._record.history("cloud"):
             self._record.log("cloud", ess=health.ess.tolist(), ancestors=health.ancestors.tolist())
         self._plot("cloud", cloud, health, draw)

@@ -1,5 +1,6 @@
 """The measures: by importance weights, and against a true bridge where one can be had."""
 
+import math
 import time
 from collections.abc import Callable
 from functools import partial
@@ -11,10 +12,11 @@ import numpy as np
 from jax import Array
 
 from pipeline.plan.kinds.vectors import Vectors
-from pipeline.plan.method import Method
+from pipeline.plan.method import Measured, Method, flow_of
+from pipeline.stages import advice
 from pipeline.stages.learned import Learned
 from sdes.bridges.reversal import reverse
-from sdes.bridges.sample import Draw
+from sdes.bridges.sample import LOW_ESS, Draw
 from sdes.compiling import light_jit
 from sdes.ends import Point, Vector
 from sdes.problem import Problem
@@ -22,6 +24,7 @@ from sdes.reference import exact, grid, truth
 from sdes.score.frame import Frame
 
 GRID_ENDS = 4  # End points for which the grid is solved when the score takes one.
+WITHHELD = "log_density has no standard error that can be trusted, and may be far too low."
 _CLOSED_FORMS = WeakKeyDictionary[Vectors[Method], tuple[truth.Truth, truth.Truth] | None]()
 
 
@@ -38,14 +41,19 @@ class Comparison(NamedTuple):
 
 
 def bridges(
-    learned: Learned, frame: Frame | None = None, refine: int = 1, end: Vector | None = None
+    learned: Learned,
+    frame: Frame | None = None,
+    refine: int = 1,
+    end: Vector | None = None,
+    smc: bool = False,
 ) -> Draw:
     """The evaluation's bridges from the job's start."""
     problem, wanted = learned.problem, learned.plan.method.evaluate
-    starts = np.tile(problem.start, (wanted.samples, 1))
+    count = max(wanted.samples // 16, 2) * 16 if smc else wanted.samples
+    starts = np.tile(problem.start, (count, 1))
     ends = None if end is None else np.broadcast_to(end, starts.shape)
     times = np.linspace(0, problem.horizon, problem.steps * refine + 1)
-    return learned.draw(wanted.seed, starts, ends, times, frame)
+    return learned.draw(wanted.seed, starts, ends, times, frame, smc)
 
 
 def to_one_end(learned: Learned, draw: Draw) -> Draw:
@@ -56,11 +64,13 @@ def to_one_end(learned: Learned, draw: Draw) -> Draw:
 def weights(learned: Learned, draw: Draw) -> dict[str, float]:
     """`ess` of a draw to one end, and of the baselines' draws to it. It needs no true score."""
     metrics: dict[str, float] = {"lost_bridges": draw.lost}
-    if learned.problem.is_degenerate:
+    if not learned.has_weights:
         return metrics
     end = np.asarray(draw.paths[0, -1]) if learned.problem.end.is_input else None
-    for suffix, frame in _frames(learned).items():
-        own = bridges(learned, frame, end=end) if suffix else draw
+    for suffix, (source, frame) in _cases(learned).items():
+        if not source.has_weights:
+            continue
+        own = bridges(source, frame, end=end) if suffix else draw
         metrics[f"ess{suffix}"] = own.ess
         if own.lost < len(own.paths) / 4:  # This still tells scores apart where ess is near 1/n.
             low, high = np.quantile(own.log_weights, [0.25, 0.75], method="higher")
@@ -75,13 +85,37 @@ def rate(learned: Learned, ess: float) -> dict[str, float]:
     return {"effective_per_second": count * ess / (time.perf_counter() - began)}
 
 
-def density(learned: Learned, draw: Callable[[], Draw]) -> dict[str, float]:
+def density(learned: Learned, draw: Callable[[], Draw]) -> Measured:
+    """The log density on the refined grid, and its bias, from how it differs on another grid.
+
+    The error of Euler's rule is in proportion to the step.
+    """
+    problem, refine = learned.problem, learned.plan.method.evaluate.refine
+    if not learned.has_weights or problem.end.is_input:
+        return Measured({}, [])
+
+    def estimate(refine: int) -> tuple[float, float]:
+        whole = draw() if refine == 1 else bridges(learned, refine=refine)
+        if whole.ess >= LOW_ESS or not learned.can_resample:
+            return whole.log_density
+        value, error = bridges(learned, refine=refine, smc=True).log_density
+        # Resampling cannot find a lost route, and only rounds have looked for one.
+        return value, error if learned.is_refined or flow_of(problem) else math.inf
+
     with learned.plan.settings():
-        if learned.problem.is_degenerate or learned.problem.end.is_input:
-            return {}
-        refine = learned.plan.method.evaluate.refine
-        value, error = (draw() if refine == 1 else bridges(learned, refine=refine)).log_density
-    return {"log_density": value, "log_density_se": error}
+        value, error = estimate(refine)
+        if learned.doubts or not math.isfinite(error):
+            return Measured({"log_density": value}, [WITHHELD])
+        metrics = {"log_density": value, "log_density_se": error}
+        if refine == 1 and flow_of(problem):
+            return Measured(metrics, [])
+        other = 1 if refine > 1 else 2
+        (second, second_error), scale = estimate(other), other / (refine - other)
+    if not math.isfinite(second_error):
+        return Measured(metrics, [])
+    bias, doubt = (second - value) * scale, math.hypot(error, second_error) * abs(scale)
+    notes = advice.on_steps(bias, doubt, problem.steps, refine)
+    return Measured(metrics | {"log_density_bias": bias}, list(notes))
 
 
 def closed_form(plan: Vectors[Method]) -> tuple[truth.Truth, truth.Truth] | None:
@@ -116,7 +150,7 @@ def compare(learned: Learned, draw: Callable[[], Draw]) -> Comparison | None:
             del _CLOSED_FORMS[learned.plan]
             for suffix, (squared, _) in _errors(learned, problem, start).items():
                 metrics[f"score_mse{suffix}"] = float(squared.mean())
-        elif problem.sde.dim <= 2:
+        elif problem.sde.dim <= 2 and not problem.is_degenerate:
             reference, metrics = _solved(learned, np.asarray(draw().paths), seed, n)
         else:
             return None
@@ -152,23 +186,29 @@ def _solved(
     return joined, {} if problem.end.is_input else {"log_density_grid": solution.log_density}
 
 
-def _frames(learned: Learned) -> dict[str, Frame]:
-    """The result's frame and its baselines', by the suffix of their measures."""
+def _cases(learned: Learned) -> dict[str, tuple[Learned, Frame]]:
+    """The result and what it is set beside, by the suffix of their measures."""
     baselines = learned.scorer.baselines(learned.frame)
-    return {"": learned.frame} | {f"_{name}": frame for name, frame in baselines.items()}
+    cases = {"": (learned, learned.frame)} | {f"_{k}": (learned, f) for k, f in baselines.items()}
+    if learned.adjoint:
+        cases["_twist"] = cases.pop("_start")
+        cases |= {suffix or "_adjoint": case for suffix, case in _cases(learned.adjoint).items()}
+    return cases
 
 
 def _errors(
     learned: Learned, problem: Problem, reference: truth.Truth
 ) -> dict[str, tuple[Vector, Vector]]:
-    @light_jit
-    def measure(params: Any, frame: Frame, on: Array, at: truth.Truth) -> tuple[Array, Array]:
+    @partial(light_jit, static_argnums=0)
+    def measure(scorer: Any, params: Any, frame: Frame, on: Array, at: truth.Truth) -> Any:
+        scores = scorer.scores(params, frame)
+
         def score(u: Array, x: Array, y: Array) -> Array:
-            t = problem.horizon - u if learned.scorer.backward else u
-            return on * learned.scorer.score(params, frame, t, x, y)
+            return on * scores(problem.horizon - u if scorer.backward else u, x, y)
 
         return truth.errors(problem, score, at)
 
-    cases = {suffix: (frame, 1.0) for suffix, frame in _frames(learned).items()}
-    cases["_zero"] = learned.frame, 0.0
-    return jax.device_get({s: measure(learned.params, *c, reference) for s, c in cases.items()})
+    cases = {suffix: (*case, 1.0) for suffix, case in _cases(learned).items()}
+    cases["_zero"] = learned, learned.frame, 0.0
+    found = {s: measure(c.scorer, c.params, *rest, reference) for s, (c, *rest) in cases.items()}
+    return jax.device_get(found)

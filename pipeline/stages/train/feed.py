@@ -1,24 +1,22 @@
 """Stored paths as arrays sharded over a mesh, each process reading only its own part."""
 
-import math
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from pipeline.plan.settings import settings
 from pipeline.record.shards import BadShard
 from pipeline.record.store import Store
+from pipeline.stages.train.mesh import Devices
 from pipeline.stages.train.schedule import Schedule
 from sdes.cloud import Cloud
 from sdes.score.method import Batch
 
 
 class Feed:
-    def __init__(self, store: Store, schedule: Schedule, mesh: Mesh) -> None:
-        self._store, self._schedule, self._mesh = store, schedule, mesh
+    def __init__(self, store: Store, schedule: Schedule, devices: Devices) -> None:
+        self._store, self._schedule, self._devices = store, schedule, devices
         self._reader = ThreadPoolExecutor(1)
         self._ahead: dict[int, Future[Batch]] = {}
 
@@ -35,12 +33,12 @@ class Feed:
 
     def cloud(self, index: int) -> Cloud:
         """A whole shard, split over the mesh by path."""
-        rows, real = self._share(self._store.shard_paths)
+        rows, real = self._devices.share(self._store.shard_paths)
         part = self._store.read(index, rows[0], rows[-1] + 1)
         paths, origins = (a if real.all() else a[rows - rows[0]] for a in (part[0], part[2]))
         log_weights = np.where(real[:, None], part.log_weights[rows - rows[0]], -np.inf)
-        split = [self._place(a, "data") for a in (paths, log_weights, origins)]
-        return Cloud._make([*split, self._place(part.ends)])
+        split = [self._devices.place(a, "data") for a in (paths, log_weights, origins)]
+        return Cloud._make([*split, self._devices.place(part.ends)])
 
     def _read_ahead(self, step: int) -> Batch:
         with settings(self._schedule.method.job.dtype):  # This thread has none of its own.
@@ -48,7 +46,7 @@ class Feed:
 
     def _read(self, step: int) -> Batch:
         method, size = self._schedule.method, self._schedule.rows
-        rows, real = self._share(size)
+        rows, real = self._devices.share(size)
         path, time = (indices[:, rows] for indices in self._schedule.points(step))
         part = self._store.read(self._schedule.shard(step), path.min(), path.max() + 1)
         at = (path - path.min()) * (method.problem.steps + 1) + time
@@ -60,17 +58,4 @@ class Feed:
             weight=np.exp(part.log_weights.take(at)) * real / size,
             later=points.take(at + 1, axis=0) if method.whole_paths else None,
         )
-        return jax.tree.map(lambda a: self._place(a, None, "data"), batches)
-
-    def _share(self, size: int) -> tuple[Any, Any]:
-        """This process's rows out of `size`, and which are real.
-
-        Where the devices do not divide the rows evenly, the last row is repeated as padding.
-        """
-        each = math.ceil(size / self._mesh.size) * len(self._mesh.local_devices)
-        rows = jax.process_index() * each + np.arange(each)
-        return np.minimum(rows, size - 1), rows < size
-
-    def _place(self, local: Any, *axes: str | None) -> jax.Array:
-        sharding = NamedSharding(self._mesh, PartitionSpec(*axes))
-        return jax.make_array_from_process_local_data(sharding, local)
+        return jax.tree.map(lambda a: self._devices.place(a, None, "data"), batches)

@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jax.sharding import NamedSharding, PartitionSpec
 
-from pipeline.engine import devices
 from pipeline.errors import RunError
 from pipeline.record import Record
 from pipeline.record.store import Store
 from pipeline.stages.generate import Plan
 from pipeline.stages.train.feed import Feed
+from pipeline.stages.train.mesh import Devices
 from pipeline.stages.train.schedule import MAX_HELD_OUT, Schedule
 from sdes.compiling import light_jit, once_jit
 from sdes.score.frame import Trusted
@@ -36,14 +35,13 @@ class Trainer:
         self._schedule, self._method = Schedule(plan.method), plan.method.scorer
         self._steps, self._seed = plan.method.train.steps, plan.method.train.seed
         self._optimiser = self._method.optimiser(plan.method.train.learning_rate, self._steps)
-        self._mesh = devices.mesh()
-        self._everywhere = NamedSharding(self._mesh, PartitionSpec())
-        self._dispatch = light_jit(self._take_steps, out_shardings=self._everywhere)
+        self._devices = Devices()
+        self._dispatch = light_jit(self._take_steps, out_shardings=self._devices.everywhere)
 
-    def begin(self, saved: int | None) -> None:
+    def begin(self, saved: int | None) -> tuple[Params, Trusted]:
         """Goes on from the checkpoint of step `saved`, or fits the start and saves it as step 0."""
         store = Store(self._location)
-        self._feed = Feed(store, self._schedule, self._mesh)
+        self._feed = Feed(store, self._schedule, self._devices)
         if saved is None:
             first, held = self._schedule.warm_up, self._schedule.held_out
             training, held_out = (
@@ -62,10 +60,11 @@ class Trainer:
             state = State(found["params"], found["average"], optimiser)
             frame = self._method.frame_type(**found.get("frame", {})).replace(trust=None)
         self._step: int = saved or 0
-        self._state: State = self._replicated(state)
-        self._frame: Trusted = self._replicated(frame)
+        self._state: State = self._devices.replicated(state)
+        self._frame: Trusted = self._devices.replicated(frame)
         if saved is None:
             self.save()
+        return jax.device_get((self._state.params, self._frame))
 
     def advance(self) -> dict[str, Any]:
         """Takes the steps of one dispatch. If they fail, the state stays as it was."""
@@ -90,7 +89,7 @@ class Trainer:
         if self._step == self._steps and self._frame.trust is None:
             held_out = self._clouds(list(self._schedule.held_out[:MAX_HELD_OUT]))
             params, frame = jax.device_get((state.average, self._frame))
-            self._frame = self._replicated(self._method.finish(params, frame, held_out))
+            self._frame = self._devices.replicated(self._method.finish(params, frame, held_out))
         tree = state._replace(optimiser=jax.tree.leaves(state.optimiser))._asdict()
         self._checkpoints.save(self._step, tree | {"frame": self._frame})
         if wait:
@@ -118,9 +117,3 @@ class Trainer:
 
     def _clouds(self, shards: list[int]) -> Clouds:
         return lambda: map(self._feed.cloud, shards)
-
-    def _replicated(self, tree: Any) -> Any:
-        def place(array: Array) -> Array:
-            return jax.make_array_from_process_local_data(self._everywhere, np.asarray(array))
-
-        return jax.tree.map(place, tree)

@@ -1,0 +1,115 @@
+"""The loop of rounds: the pool draws, the ranks learn, and the driver judges and saves."""
+
+import time
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from pipeline.console import Bars
+from pipeline.engine import Call, Engine, pause, wait
+from pipeline.errors import Paused
+from pipeline.plan.rounds import Rounds
+from pipeline.record import Record
+from pipeline.stages.generate import Plan
+from pipeline.stages.rounds.workers import Drawer, State, Tutor, make_store
+from sdes.ends import Vector
+from sdes.rounds.course import Course, Seen
+
+IMITATIONS = 8  # Lessons on other samplers' paths, before the first round.
+
+
+class Progress(NamedTuple):
+    """A checkpoint of the rounds."""
+
+    frame: Any
+    kept: State  # The last parameters whose bridges were seen, and were no worse.
+    next: State  # Those that draw the next round.
+    seen: Vector | None = None  # A row for each round so far.
+
+    @classmethod
+    def read(cls, rounds: Rounds, record: Record) -> "Progress | None":
+        checkpoints = record.checkpoints("rounds")
+        if (step := checkpoints.latest()) is None:
+            return None
+        found = checkpoints.read(step)
+        kept, following = (
+            State(found[name]["params"], jax.tree.leaves(found[name]["optimiser"]))
+            for name in ("kept", "next")
+        )
+        return cls(rounds.scorer.frame_type(**found["frame"]), kept, following, found.get("seen"))
+
+    def course(self, rounds: Rounds) -> Course:
+        course = Course(rounds.count or rounds.budget, rounds.count is None)
+        for row in [] if self.seen is None else self.seen:
+            course.judge(Seen(*row))
+        return course
+
+
+class Teaching:
+    def __init__(self, plan: Plan, rounds: Rounds, record: Record) -> None:
+        self._plan, self._rounds, self._record = plan, rounds, record
+        self._checkpoints = record.checkpoints("rounds")
+        self._saves = self._checkpoints.latest() or 0
+
+    def save(self, progress: Progress, wait: bool = True) -> None:
+        self._saves += 1
+        self._checkpoints.save(self._saves, progress)
+        if wait:
+            self._checkpoints.wait()
+
+    def carry_out(self, engine: Engine, progress: Progress, shown: tuple[Vector, ...]) -> Progress:
+        """Goes on to the last round. Before the first, the network imitates the `shown` paths."""
+        plan, record = self._plan, self._record
+        make_store(plan, self._rounds, record)
+        with (
+            Bars() as bars,
+            engine.ranks(Tutor, plan, record) as self._ranks,
+            engine.pool(Drawer, plan, record) as self._pool,
+        ):
+            state = progress.next
+            for turn in range(IMITATIONS if shown and progress.seen is None else 0):
+                self._draw(turn, state, progress.frame, *shown)
+                state = self._learn(turn, state, 1.0)
+            try:
+                return self._go_on(progress._replace(next=state), bars)
+            finally:
+                self._checkpoints.wait()
+
+    def _go_on(self, progress: Progress, bars: Bars) -> Progress:
+        course, last_save = progress.course(self._rounds), time.monotonic()
+        logged = max((event["round"] for event in self._record.history("round")), default=-1)
+        show, (frame, kept, state, _) = bars.add("rounds", course.last), progress
+        while not course.is_over:
+            number, began = len(course.seen), time.perf_counter()
+            seen = Seen.of(np.concatenate(self._draw(IMITATIONS + number, state, frame)))
+            if sound := course.judge(seen):
+                kept = state
+            learns = sound and not course.is_over
+            state = self._learn(IMITATIONS + number, kept, course.rate) if learns else kept
+            progress = Progress(frame, kept, state, np.array(course.seen))
+            if number > logged:
+                measures = {"ess": seen.ess, "log_density": seen.log_density} if seen.ess else {}
+                seconds = time.perf_counter() - began
+                self._record.log("round", round=number, kept=sound, seconds=seconds, **measures)
+            show(number, f"ess {seen.ess:.2f}", course.last)
+            due = time.monotonic() - last_save >= self._plan.job.train.checkpoint_seconds
+            if due or course.is_over or pause.is_set():
+                self.save(progress, wait=False)
+                last_save = time.monotonic()
+            if pause.is_set():
+                raise Paused
+        return progress
+
+    def _draw(self, turn: int, state: State, frame: Any, *shown: Vector) -> list[Vector]:
+        calls = [
+            self._pool(Drawer.write, turn, index, state.params, frame, *shown)
+            for index in range(self._rounds.shards)
+        ]
+        return [wait(call) for call in calls]
+
+    def _learn(self, turn: int, state: State, share: float) -> State:
+        return self._ranks(Tutor.learn, turn, state, share * self._rounds.learning_rate).result()
+
+    _ranks: Call
+    _pool: Call
