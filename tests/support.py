@@ -24,6 +24,7 @@ SMALL = {
     "data": {"paths": 2560, "shard_paths": 256},
     "network": {"width": 16, "depth": 2},
     "train": {"steps": 120, "batch": 62, "steps_per_dispatch": 10},
+    "rounds": {"count": 0},
     "evaluate": {"samples": 128, "refine": 1},
 }
 
