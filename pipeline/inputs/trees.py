@@ -159,7 +159,7 @@ def _label(name: str) -> str:
 
 
 def _value(value: Array) -> str:
-    numbers = ",".join(map(repr, value.ravel().tolist()))
+    numbers = ",".join(f"{number:.10g}" for number in value.ravel().tolist())
     return f"{{{numbers}}}" if value.ndim else numbers
 
 

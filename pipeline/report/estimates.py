@@ -19,12 +19,14 @@ from sdes.nodes.search import DROP
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_ROUNDING = 1e-6  # An exact value is given a variance of 1e-8 of a step's.
+
 
 def metrics(plan: Observed, found: Found) -> dict[str, float]:
     estimate, fit = found.estimate, found.fit
     result = {
         "log_likelihood": estimate.value,
-        "log_likelihood_se": estimate.error,
+        "log_likelihood_se": estimate.error + (fit.left if fit else 0) + _ROUNDING,
         "log_likelihood_sampling_se": estimate.sampling_error,
         "log_likelihood_step_bias": estimate.bias,
         "log_likelihood_sd": estimate.spread,

@@ -113,7 +113,17 @@ def _fitted(plan: Trees, found: Found) -> dict[str, Any]:
 
 
 def _ancestors(plan: Trees, found: Found) -> dict[str, Vector]:
-    return estimates.states(plan, found, plan.coordinates, (plan.nodes.rows, -1))
+    """A fitted root's SD and interval are those of its estimate."""
+    columns = estimates.states(plan, found, plan.coordinates, (plan.nodes.rows, -1))
+    fit = estimates.metrics(plan, found)
+    for i, name in enumerate(plan.coordinates):
+        key = "fit.start" if plan.start.size == 1 else f"fit.start.{i}"
+        sd, mean = columns[f"{name}_sd"], columns[f"{name}_mean"]
+        sd[sd < 1e-12 * abs(mean)] = 0
+        sd[0] = fit.get(f"{key}_se", sd[0])
+        for end, way in (("low", -1), ("high", 1)):
+            columns[f"{name}_{end}"][0] = mean[0] + way * 1.96 * sd[0]
+    return columns
 
 
 def _long(plan: Trees, labels: dict[str, Any], draws: Vector) -> dict[str, Any]:

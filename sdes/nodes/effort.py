@@ -50,7 +50,7 @@ class Budget:
         factored = n > 3 and not model.is_shape and not model.sde.is_additive(t, x)
         cost = len(nodes) * (4e-8 * n * axes * (1 + n // 4) + factored * (4e-6 + 1e-9 * n**3))
         if model.is_shape:
-            cost = len(nodes) * (4e-6 + 2.5e-8 * n**2 + 1e-10 * n**3)
+            cost = len(nodes) * (2e-5 + 4e-8 * n**2 + 1e-10 * n**3)
         if steps is None:
             least = 8 if model.is_shape else 16
             first = _power_of_two(16 * _stiffness(model, nodes), least, 64)

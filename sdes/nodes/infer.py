@@ -32,6 +32,7 @@ class Care(NamedTuple):
     effort: Effort
     limit: float = 0.0  # On extrapolation. At 0 only the finest grid is used.
     repeats: int = 1
+    tolerance: float = 0.001  # What the last climb may leave ungained.
 
 
 class Measured(NamedTuple):
@@ -95,7 +96,7 @@ class Tasks:
         for _ in range(3):
             trace.append(top.trace)
             bent = search.bend(objective, top)
-            top = search.polish(objective, self.box, bent)
+            top = search.polish(objective, self.box, bent, care.tolerance)
             if (top.at - bent.at) @ bent.curvature @ (top.at - bent.at) < 0.1:
                 break
         top = top._replace(curvature=bent.curvature, trace=np.concatenate([*trace, top.trace[1:]]))
@@ -178,7 +179,9 @@ def fit(
         pilot = measure(run, budget, effort, box.natural(top.at)[0], briefly=True)
         effort = pilot.effort
         repeats = budget.repeats(effort, pilot.estimate, len(pilot.groups))
-        care = Care(budget.for_fit(effort), pilot.limit, repeats)
+        care = Care(
+            budget.for_fit(effort), pilot.limit, repeats, 1e-11 if budget.is_gaussian else 0.001
+        )
         [(summit, spread)] = run("finish", [(care, top)])
         quick = care._replace(repeats=max(repeats // 4, 1))
         sides = run("profile", [(quick, summit, i, way) for i in profiled for way in (-1, 1)])

@@ -153,7 +153,7 @@ def climb(
     return Summit(u, here.value, here.gradient, curvature, moving, here.resolved, np.array(trace))
 
 
-def polish(objective: Objective, box: Box, top: Summit) -> Summit:
+def polish(objective: Objective, box: Box, top: Summit, tolerance: float = 0.001) -> Summit:
     """Climbs on, on a slack leash: along a level ridge, small errors would lead far away."""
     leash = 0.5 * box.bounded
 
@@ -161,7 +161,7 @@ def polish(objective: Objective, box: Box, top: Summit) -> Summit:
         point, pull = objective(u), leash * (u - top.at)
         return Point(point.value - pull @ (u - top.at) / 2, point.gradient - pull, point.resolved)
 
-    new = climb(leashed, top.at, top.moving, top.curvature + np.diag(leash), iterations=20)
+    new = climb(leashed, top.at, top.moving, top.curvature + np.diag(leash), tolerance, 20)
     pull = leash * (new.at - top.at)
     return new._replace(
         value=new.value + pull @ (new.at - top.at) / 2,

@@ -116,7 +116,7 @@ def test_an_annotated_tree_opens_in_dendropy(write):
     text = write(tree, {"size, mm": np.arange(5), "range": np.ones((5, 2))})
     nodes = list(dendropy.Tree.get(data=text, schema=write.__name__, preserve_underscores=True))
     assert [float(node.annotations.get_value("size__mm")) for node in nodes] == [0, 1, 2, 3, 4]
-    assert nodes[1].annotations.get_value("range") == ["1.0", "1.0"]
+    assert nodes[1].annotations.get_value("range") == ["1", "1"]
     assert [node.taxon.label for node in nodes[2:]] == ["Lee's [a];", "b_c", "c"]
     assert read_tree(text).names == tree.names
 

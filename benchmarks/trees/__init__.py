@@ -1,0 +1,1 @@
+"""Measurements on trees. Each is run as `python -m benchmarks.trees.NAME`."""
