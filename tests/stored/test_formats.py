@@ -6,15 +6,54 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support import run_here
 
 import pipeline
 from pipeline.record import prepare
+from pipeline.record.folder import RunFolder
 from pipeline.record.store import Store
+from pipeline.report.status import describe
+
+HERE = Path(__file__).parent
+# What release 0.1 gave from each folder. For `half`, that was after it had gone on to the end.
+RELEASED = json.loads((HERE / "format1.json").read_text())
+
+
+def copied(name):
+    return Path(shutil.copytree(HERE / name, "run"))
 
 
 @pytest.fixture
 def run():
-    return Path(shutil.copytree(Path(__file__).parent / "format1", "run"))
+    return copied("format1")
+
+
+def assert_as_released(name, path):
+    bridge, wanted = pipeline.load(path), RELEASED[name]
+    score = bridge.score(0.3, np.linspace(-0.5, 0.5, bridge.dim))
+    np.testing.assert_allclose(score, wanted["score"], rtol=1e-3)
+    draw = bridge.sample(0, n=2)
+    np.testing.assert_allclose(draw.paths[0, 2], wanted["middle"], atol=1e-4)
+    if "landmarks" in wanted:
+        np.testing.assert_allclose(bridge.landmarks(draw)[0, 2], wanted["landmarks"], atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["shapes", "db_forward", "guided"])
+def test_shapes_and_rivals_give_the_same_score_and_bridges_and_are_the_same_job(name):
+    run = copied(f"format1-{name}")
+    metrics = RunFolder(run).metrics()
+    assert_as_released(name, run)
+    assert prepare.prepare(run).metrics() == metrics != {}
+
+
+def test_a_half_finished_run_ends_where_its_release_would_have():
+    run = copied("format1-half")
+    assert describe(RunFolder(run))["state"] == "stopped"
+    folder = run_here(run, run)
+    assert [event["step"] for event in folder.history("train")] == list(range(10, 90, 10))
+    assert len(folder.history("shard")) == 2
+    assert_as_released("half", run)
+    assert set(RELEASED["half"]["measures"]) <= folder.metrics().keys()
 
 
 def test_format_1_gives_the_same_score_and_paths_and_can_be_taken_further(run):
