@@ -17,6 +17,9 @@ from sdes.triangular import cholesky, solve_twice
 
 RHOS = (0.0, 0.5, 0.7, 0.85, 0.95, 0.99)
 TRIAL_PATHS, TRIAL_CHAINS, ITERATIONS = 512, 64, 8
+# The effective share that ρ = 0 must show in a trial. Were all their moves accepted, the others
+# would reach (1 − ρ)/(1 + ρ) ≤ 1/3, and ρ = 0 has to beat that by half, since trials flatter it.
+INDEPENDENT = 1.5 * (1 - RHOS[1]) / (1 + RHOS[1])
 
 
 class Linear(Frame):
@@ -97,13 +100,13 @@ class Guided(Untrained[Linear]):
         return frame.replace(rho=jnp.asarray(float(rho)))
 
     def _best_rho(self, frame: Linear, key: Array) -> float:
-        """Trials flatter ρ = 0, which sticks rarely but for long. So it must mix at once."""
+        """The quickest to mix, but for ρ = 0: that sticks rarely but for long, which trials miss."""
         rhos = np.repeat(RHOS, TRIAL_CHAINS)
         chains = jax.jit(partial(self.chains, iterations=2 * self.burn_in))
         watched = chains(frame.replace(rho=rhos), key, *self.problem.ends(len(rhos)))[1].watched
         parts = np.split(np.asarray(watched)[self.burn_in :], len(RHOS), axis=1)
         independent, *others = (pcn.effective_share(part) for part in parts)
-        return 0.0 if independent > 0.5 else RHOS[1 + np.argmax(others)]
+        return 0.0 if independent > INDEPENDENT else RHOS[1 + np.argmax(others)]
 
     def _linearised(self, path: Array) -> Linear:
         sde, dt, one = self.problem.sde, self.problem.dt, jnp.eye(self.problem.sde.dim)

@@ -7,7 +7,8 @@ from maths import problem
 from scipy.signal import lfilter
 
 from sdes.bridges import pcn
-from sdes.bridges.guided import Guided
+from sdes.bridges.guided import INDEPENDENT, RHOS, Guided
+from sdes.bridges.sample import Draw
 from sdes.models.benes import benes
 from sdes.models.seasonal import seasonal
 from sdes.reference import exact
@@ -28,10 +29,23 @@ def test_chains_turn_biased_proposals_into_the_brownian_bridge_of_benes():
     task = problem(benes(1, False), -2, 2, horizon=2.0, steps=40)
     method = Guided(task, 60, "end")
     frame = method.tune(KEY)
+    assert frame.rho > 0
     proposed = jax.jit(method.propose)(frame, KEY, *task.ends(1500)).paths[:, 20]
     middle = jax.jit(partial(method.sample, {}))(frame, KEY, *task.ends(1500)).paths[:, 20]
     assert abs(proposed.mean()) > 0.25
     assert (middle.mean(), middle.var()) == pytest.approx((0, 0.5), abs=0.07)
+
+
+def test_independent_proposals_are_chosen_where_no_other_chain_could_match_them():
+    def unweighted(normals):
+        return Draw(np.arange(4), normals.swapaxes(0, 1), np.zeros(64))
+
+    normals = jax.random.normal(KEY, (4, 64, 1))
+    trace = jax.device_get(pcn.run(unweighted, KEY, normals, RHOS[1], 400)[1])
+    assert trace.accepted.all()
+    assert 1.5 * pcn.effective_share(trace.watched) == pytest.approx(INDEPENDENT, rel=0.1)
+    linear = problem(seasonal(1, 1.0, 0.6, 1.0), 1, 0.5, steps=20)
+    assert Guided(linear, 30, "line").tune(KEY).rho == 0
 
 
 @pytest.mark.parametrize("memory", [0.0, 0.5, 0.9])
