@@ -4,7 +4,16 @@ import os
 import sys
 from importlib import import_module
 
-PARTS = ("whole_run", "kernels", "generation", "training", "sampling", "scaling", "refusals")
+PARTS = (
+    "fixed_cost",
+    "whole_run",
+    "kernels",
+    "generation",
+    "training",
+    "sampling",
+    "scaling",
+    "refusals",
+)
 
 os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
 os.environ.pop("MLFLOW_TRACKING_URI", None)
