@@ -21,7 +21,7 @@ install: .venv/installed
 	touch $@
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses=logical --maxprocesses=4 --dist=loadgroup
 
 test-cluster: .venv/installed-dev  ## Needs root, and Debian's slurm-wlm, munge, iproute2 and chromium.
 	slurm/throwaway $(BIN)/python -m pytest -m cluster tests/cluster
@@ -35,7 +35,7 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-wheel-check: .venv/installed-dev  ## Run the main job from a built wheel, away from the checkout.
+wheel-check: .venv/installed-dev  ## Run the main job from a wheel and a git URL, away from the checkout.
 	bash .ci/wheel-check
 
 constraints: .venv/installed-dev  ## Pin what is installed now.

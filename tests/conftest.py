@@ -16,3 +16,11 @@ os.environ.pop("MLFLOW_TRACKING_URI", None)
 @pytest.fixture(autouse=True)
 def away_from_the_checkout(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share a fixture run in one process, so that it is made once."""
+    for item in items:
+        shared = "reference" in item.fixturenames
+        item.add_marker(pytest.mark.xdist_group("reference" if shared else str(item.path)))
