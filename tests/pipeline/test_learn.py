@@ -1,5 +1,7 @@
 """`pipeline.learn`: the same stages in this process."""
 
+import os
+import select
 import subprocess
 import sys
 from pathlib import Path
@@ -90,6 +92,22 @@ def test_a_kept_run_is_reopened_and_taken_further_with_the_same_model_only():
 def test_what_cannot_be_learned_is_refused(sde, keys, message):
     with pytest.raises(pipeline.InputError, match=message):
         pipeline.learn(sde, **TINY | keys)
+
+
+def test_progress_is_drawn_in_a_terminal_while_the_work_goes_on():
+    code = "from pipeline.console import Bars\nwith Bars() as b: b.add('x', 9)(4); open(0).read()"
+    xterm = os.environ | {"TERM": "xterm"}
+    screen, terminal = os.openpty()
+    with subprocess.Popen(
+        [sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=terminal, env=xterm
+    ) as process:
+        os.close(terminal)
+        drawn = b""
+        while b"4/9" not in drawn:
+            assert select.select([screen], [], [], 60)[0], drawn
+            drawn += os.read(screen, 4096)
+        assert process.poll() is None
+    os.close(screen)
 
 
 def test_run_stays_a_function_when_its_module_is_imported():
