@@ -30,6 +30,7 @@ class Rounds:
     shard_paths: int
     steps: int = 24
     points: int  # In a batch, from each path.
+    fine: bool
     learning_rate: float = 5e-3
     width: int = 32
     depth: int = 3
@@ -50,12 +51,18 @@ class Rounds:
     @classmethod
     def defaults(cls, problem: Problem) -> dict[str, Any]:
         """In many dimensions each point of a path teaches the network once for each coordinate."""
-        paths = 256 if problem.sde.dim <= 8 else 64
-        return {"paths": paths, "shard_paths": paths // 2, "points": 2}
+        few = problem.sde.dim <= 8
+        paths = 256 if few else 64
+        return {"paths": paths, "shard_paths": paths // 2, "points": 2, "fine": few}
+
+    @property
+    def plain_shards(self) -> int:
+        return -(-self.paths // self.shard_paths)
 
     @property
     def shards(self) -> int:
-        return -(-self.paths // self.shard_paths)
+        """After those on the job's grid come half as many on a finer one, where that is cheap."""
+        return self.plain_shards + self.fine * -(-self.plain_shards // 2)
 
     @property
     def rows(self) -> int:

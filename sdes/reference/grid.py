@@ -24,6 +24,8 @@ from sdes.reference.truth import Truth
 
 REACH = 6.0  # Standard deviations that a step's stencil spans on each side.
 MAX_ENTRIES = 40_000_000
+MAX_UNRESOLVED = 0.01
+MAX_GAP = 0.1  # From a grid of half the steps, which is about three times the error.
 
 
 class Unsolvable(ValueError):
@@ -53,7 +55,8 @@ def solve(
 ) -> Solution:
     """The bridge to `law`, as a likelihood, on a box around the paths `visited` (n, L + 1, d).
 
-    The box grows until the bridge keeps clear of its sides, so the paths need only be rough. With
+    The box grows until the bridge keeps clear of its sides, so the paths need only be rough. It
+    declines unless its steps keep their mass where the bridge goes, and a second grid agrees. With
     `backward`, the rows run from the horizon down, and hold the scores ∇log p(0, start; t, ·).
     """
     if problem.sde.dim > 2 or problem.is_degenerate:
@@ -67,8 +70,16 @@ def solve(
             grid = _Grid(problem, substeps, _axes(problem, visited, *box, problem.dt / substeps))
             solution = grid.solve(law, backward)
             if solution.marginals[:, grid.rim].sum(axis=1).max() < 1e-4:
-                return solution
-    raise Unsolvable("the bridge reaches the sides of every box that was tried")
+                break
+        else:
+            raise Unsolvable("the bridge reaches the sides of every box that was tried")
+        if grid.unresolved(solution) > MAX_UNRESOLVED:
+            raise Unsolvable("the bridge goes where the noise is too small for its nodes")
+        other = substeps // 2 or 2
+        second = _Grid(problem, other, _axes(problem, visited, *box, problem.dt / other))
+        if (gap := abs(second.log_density(law) - solution.log_density)) > MAX_GAP:
+            raise Unsolvable(f"two grids differ by {gap:.2g} in the log density")
+    return solution
 
 
 def _axes(problem: Problem, visited: Vector, low: Vector, high: Vector, dt: float) -> list[Vector]:
@@ -134,8 +145,14 @@ class _Grid:
         x = jnp.asarray(problem.start)
         self._timeless = not depends_on(lambda t: self._coefficients(t, x), jnp.zeros(()))
         self._matrix: csr_array | None = None
+        self._leaks = np.zeros(len(self.nodes))  # How far each node's step is from keeping mass.
 
-    def solve(self, law: Law, backward: bool) -> Solution:
+    def log_density(self, law: Law) -> float:
+        likelihoods, level = self._likelihoods(law)
+        return math.log(likelihoods[0, self.origin]) + level
+
+    def _likelihoods(self, law: Law) -> tuple[Vector, float]:
+        """Those of the end at each grid time, and the logarithm of their unit."""
         last = self.problem.steps * self.substeps - 1
         log_h, rows = self._last_step(law, last * self.dt), []
         level = float(log_h.max())
@@ -148,9 +165,13 @@ class _Grid:
         likelihoods = np.stack(rows[::-1])
         if not likelihoods[0, self.origin] > 1e-250:
             raise Unsolvable("the end is too unlikely from the start")
+        return likelihoods, level
+
+    def solve(self, law: Law, backward: bool) -> Solution:
+        likelihoods, level = self._likelihoods(law)
         reached, p = [], np.zeros(len(self.nodes))
         p[self.origin] = 1
-        for k in range(last + 1):
+        for k in range(self.problem.steps * self.substeps):
             if k % self.substeps == 0:
                 reached.append(p)
             p = p @ self._transition(k)
@@ -165,6 +186,10 @@ class _Grid:
         scores = np.stack(slopes, axis=-1).reshape(len(logs), *self.nodes.shape)
         log_density = math.log(likelihoods[0, self.origin]) + level
         return Solution(self.nodes, joint / joint.sum(axis=1, keepdims=True), scores, log_density)
+
+    def unresolved(self, solution: Solution) -> float:
+        """The share of the bridge's time that it spends where a step's mass is off by a tenth."""
+        return float(np.mean(solution.marginals @ (self._leaks > 0.1)))
 
     def _nearest(self, x: Vector) -> int:
         return int(np.argmin(np.sum(((self.nodes - x) / self.cells) ** 2, axis=1)))
@@ -221,7 +246,10 @@ class _Grid:
         )
         chances = np.exp(logs) * volumes * (inside & valid[:, None])
         total = chances.sum(axis=1, keepdims=True)
-        chances /= np.where(inside.all(axis=1, keepdims=True) & (total > 0), total, 1)
+        # Mass may leave by the sides, but a step that the nodes do not resolve must not create any.
+        whole = inside.all(axis=1, keepdims=True) & (total > 0)
+        chances /= np.where(whole, total, np.maximum(total, 1))
+        self._leaks = np.maximum(self._leaks, np.where(whole, abs(total - 1), total - 1).ravel())
         starts = np.arange(len(mean) + 1) * offsets.shape[1]
         self._matrix = csr_array((chances.ravel(), columns.ravel(), starts), (len(mean),) * 2)
         return self._matrix

@@ -13,6 +13,7 @@ from sdes.bridges.sample import Proposal, Score
 from sdes.compiling import once_jit
 from sdes.ends import Vector
 from sdes.problem import Problem
+from sdes.rounds.course import Seen
 from sdes.rounds.lessons import Lesson
 from sdes.rounds.network import VIEWS, Corrector, Cue
 from sdes.rounds.policy import Network, Policy
@@ -45,7 +46,7 @@ class Refined(Method[Scene]):
         if not (found := routes.search(self.problem, key, paths)):
             return None
         kept = [np.isfinite(route.trial.log_weights) for route in found]
-        spread = np.std([found[0].trial.log_weights[kept[0]]], dtype=float)
+        spread = Seen.of(found[0].trial.log_weights).spread
         taught = sum(route.merit > found[0].merit - SLACK - spread for route in found)
         seen = np.concatenate(
             [r.trial.paths[k] for r, k in zip(found[:taught], kept, strict=False)]

@@ -21,7 +21,8 @@ from sdes.bridges.sample import Draw
 from sdes.compiling import light_jit
 from sdes.ends import Vector
 
-GOOD = 0.92  # The ess that needs no rounds.
+GOOD = 0.88  # The ess of the adjoint's bridges that needs no twist.
+GOOD_TWIST = 0.93  # The ess of the twist's that needs no rounds.
 GOOD_IF_LINEAR = 0.8  # The adjoint's Gaussian then errs only by chance, and hides no route.
 USABLE = 0.05  # The ess from which the adjoint's bridges are worth imitating.
 SCOUTS = 128  # Trial bridges on each route.
@@ -59,7 +60,7 @@ def _refine(plan: Plan, rounds: Rounds, record: Record, engine: Engine) -> dict[
     first = Progress(scouted.scene, state, state)
     twist = Fitted(scorer, state.params, scorer.baselines(scouted.scene)["start"])
     tried["twist"], course = trials.draw(Learned(plan, record, twist)), None
-    alone = tried["twist"].ess >= GOOD and scouted.taught == 1
+    alone = tried["twist"].ess >= GOOD_TWIST and scouted.taught == 1
     if rounds.count == 0 or (rounds.count is None and alone):
         teaching.save(progress := first)
     else:

@@ -102,11 +102,12 @@ class Teaching:
         return progress
 
     def _draw(self, turn: int, state: State, frame: Any, *shown: Vector) -> list[Vector]:
+        """The log weights of the bridges on the job's grid."""
         calls = [
             self._pool(Drawer.write, turn, index, state.params, frame, *shown)
             for index in range(self._rounds.shards)
         ]
-        return [wait(call) for call in calls]
+        return [wait(call) for call in calls][: self._rounds.plain_shards]
 
     def _learn(self, turn: int, state: State, share: float) -> State:
         return self._ranks(Tutor.learn, turn, state, share * self._rounds.learning_rate).result()

@@ -21,6 +21,7 @@ from pipeline.stages.train.mesh import Devices
 from sdes.compiling import light_jit, quick_jit
 from sdes.ends import Vector
 from sdes.rounds import lessons
+from sdes.rounds.refined import FINER
 from sdes.score.frame import Frame
 from sdes.score.method import Params
 
@@ -57,28 +58,30 @@ class Drawer(_Worker):
 
     def __init__(self, plan: Plan, record: Record) -> None:
         super().__init__(plan, record)
-        self.kernel = quick_jit(self._lesson)
+        self.kernel = quick_jit(self._lesson, static_argnums=0)
 
     def write(self, turn: int, index: int, params: Params, frame: Frame, *shown: Vector) -> Vector:
         """Writes a lesson, and gives the log weights of the bridges that were drawn for it.
 
         With `shown` paths and aims, the lesson is to imitate those, and nothing is drawn.
         """
-        points, log_weights = jax.device_get(self.kernel(turn, index, params, frame, *shown))
+        finer = FINER if index >= self._rounds.plain_shards and not shown else 1
+        points, log_weights = jax.device_get(self.kernel(finer, turn, index, params, frame, *shown))
         self._store.put(index, {"lessons": points})
         return log_weights
 
-    def _lesson(self, turn: Array, index: Array, params: Params, frame: Any, *shown: Array) -> Any:
-        rounds, policy = (
-            self._rounds,
-            self._scorer.policy(params, frame, self._scorer.problem.times),
-        )
+    def _lesson(
+        self, finer: int, turn: Array, index: Array, params: Params, frame: Any, *shown: Array
+    ) -> tuple[Array, Array | None]:
+        rounds, problem = self._rounds, self._scorer.problem
+        times = np.linspace(0, problem.horizon, finer * problem.steps + 1)
+        policy = self._scorer.policy(params, frame, jnp.asarray(times))
         key = jax.random.fold_in(jax.random.fold_in(key_for(rounds, 0), turn), index)
         (key, order_key), count = jax.random.split(key), rounds.rows * rounds.steps
         if shown:
             lesson, log_weights = lessons.imitate(policy, key, *shown, points=count), None
         else:
-            lesson, log_weights = lessons.practise(policy, key, rounds.shard_paths, count)
+            lesson, log_weights = lessons.practise(policy, key, rounds.shard_paths // finer, count)
         points = jax.vmap(lambda point: ravel_pytree((turn, point))[0])(lesson)
         points = jnp.nan_to_num(points[jax.random.permutation(order_key, count)], 0, 0, 0, 0)
         return points.reshape(rounds.rows, rounds.steps, -1), log_weights
