@@ -28,6 +28,19 @@ SMALL = {
     "evaluate": {"samples": 128, "refine": 1},
 }
 
+# A crossing that a few steps on the adjoint cannot learn, and a few small rounds can.
+WELL = {
+    "sde": {"name": "double_well", "stiffness": 5.0},
+    "steps": 20,
+    "start": -1.0,
+    "end": {"point": 1.0},
+    "data": {"paths": 512, "shard_paths": 256, "tilt": 1.0, "substeps": 2},
+    "network": {"width": 8, "depth": 1},
+    "train": {"steps": 10, "batch": 32, "steps_per_dispatch": 10},
+    "rounds": {"count": 24, "paths": 64, "shard_paths": 32, "steps": 12, "width": 16, "depth": 2},
+    "evaluate": {"refine": 1},
+}
+
 
 def bridges(*arguments, **options):
     command = [*BRIDGES, *map(str, arguments)]

@@ -176,6 +176,8 @@ def _check_usable(folder: RunFolder) -> None:
 def _check_against_stored(plan: "Plan", folder: RunFolder) -> None:
     asked, storage = plan.portable.identity, plan.storage
     stored = folder.record()["identity"] if folder.exists() else {}
+    if asked.get("rounds.count") == 0 and stored and folder.record()["format"] == 1:
+        stored = stored | {"rounds.count": 0}  # Such a run had none.
     if folder.is_settled() and (found := identity.conflicts(stored, asked, storage.grows)):
         raise InputError(f"{folder.path} holds a different job: {found}. Choose another --out.")
     location = folder.store_location(plan.job)

@@ -1,4 +1,4 @@
-"""The pictures logged with each run. In many dimensions they show the first coordinates."""
+"""The pictures logged with each run. In many dimensions most show the first coordinates."""
 
 import io
 from pathlib import Path
@@ -55,8 +55,12 @@ def save_more(folder: Path, plan: Any, draw: Draw) -> None:
 
 def paths(draw: Draw) -> Figure:
     times, x = np.asarray(draw.times), np.asarray(draw.paths)[..., :2]
-    dim = x.shape[-1]
-    figure, axes = panels(1 if dim == 1 else 3)
+    dim, many = x.shape[-1], draw.paths.shape[-1] > 8 and len(x) >= 3
+    figure, axes = panels(1 if dim == 1 else 3, rows=1 + many)
+    for ax, path in zip(axes[3:], np.asarray(draw.paths[:3]), strict=False):
+        mesh = ax.pcolormesh(times, 1 + np.arange(path.shape[1]), path.T, cmap="RdBu_r")
+        ax.set(xlabel="t", ylabel="coordinate", title="One bridge")
+        figure.colorbar(mesh)
     for i, ax in enumerate(axes[:dim]):
         ax.plot(times, x[:30, :, i].T, color="C0", alpha=0.35, linewidth=0.8)
         ax.plot(times, x[..., i].mean(axis=0), color="black", label="mean")

@@ -48,7 +48,8 @@ def shapes(full: bool) -> Points:
 
 def _seeded(job: str, settings: Iterable[dict[str, Any]], full: bool) -> Points:
     runs = [{**keys, "seed": seed} for keys in settings for seed in range(1, 6 if full else 2)]
-    return {prepare.label("", keys): (job, keys) for keys in runs}
+    alone = {"rounds.count": 0}  # The paper's tables are of the adjoint alone.
+    return {prepare.label("", keys): (job, keys | alone) for keys in runs}
 
 
 EXPERIMENTS: dict[str, Callable[[bool], Points]] = {

@@ -1,0 +1,40 @@
+"""python -m benchmarks.field [NAME ...] [--seeds 1,2,3]: a row for each run, by default."""
+
+import argparse
+import warnings
+
+from benchmarks.field import DRAWN, solved
+
+# The log density of each job's Euler chain, where a sum over a grid gives it.
+EXACT = {
+    "mueller_brown": -6.569,
+    "maier_stein": -1.355,
+    "cell_rare": -57.186,
+    "wells_16": -9.065,
+    "wells_64": -36.259,
+    "allen_cahn": None,
+    "lorenz63": None,
+    "lorenz96": None,
+    "lotka_volterra": None,
+    "cir": 1.604,
+    "wright_fisher": -0.500,
+    "heston": None,
+}
+
+parser = argparse.ArgumentParser(usage=__doc__)
+parser.add_argument("names", nargs="*", default=list(EXACT))
+parser.add_argument("--seeds", default="1,2,3")
+asked = parser.parse_args()
+for name in asked.names:
+    for seed in map(int, asked.seeds.split(",")):
+        bridge, seconds = solved(name, {"seed": seed})
+        with warnings.catch_warnings(action="ignore"):
+            draw = bridge.sample(seed, n=DRAWN)
+        before = {k: round(v, 3) for k, v in bridge.metrics.items() if k.startswith("ess_")}
+        print(
+            f"| {name} | seed {seed} | ess {draw.ess:.3f} | "
+            + "log density {:.3f} ± {:.3f}".format(*draw.log_density)
+            + f" | exact {EXACT.get(name)} | {bridge.metrics.get('rounds', 0):.0f} rounds | "
+            f"{before} | {seconds:.0f} CPU s | {' '.join(bridge.warnings)}",
+            flush=True,
+        )

@@ -1,0 +1,76 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from maths import problem
+from scipy.stats import multivariate_normal
+
+from sdes import SDE
+from sdes.bridges.sample import following, walk
+from sdes.bridges.smc import resampled
+from sdes.ends import End, Observed
+from sdes.models import maier_stein, ou
+from sdes.twist import routes
+from sdes.twist.blur import weighable
+
+SLOPE, NOISE = np.array([[0.0, 1.0], [-2.0, -0.5]]), np.array([[0.0], [0.7]])
+SPRING = SDE(2, lambda t, x: SLOPE @ x, lambda t, x: NOISE)
+
+
+def kalman(task, matrix, value, sd):
+    """The Euler chain's log likelihood, and its mean given the measurement at each time."""
+    flow, means, covs = np.eye(2) + SLOPE * task.dt, [task.start], [np.zeros((2, 2))]
+    for _ in range(task.steps):
+        means.append(flow @ means[-1])
+        covs.append(flow @ covs[-1] @ flow.T + NOISE @ NOISE.T * task.dt)
+    seen = matrix @ covs[-1] @ matrix.T + np.diag(sd**2)
+    pull = matrix.T @ np.linalg.solve(seen, value - matrix @ means[-1])
+    later = [np.linalg.matrix_power(flow.T, k) @ pull for k in range(task.steps, -1, -1)]
+    smoothed = [mean + cov @ p for mean, cov, p in zip(means, covs, later, strict=True)]
+    return multivariate_normal.logpdf(value, matrix @ means[-1], seen), np.array(smoothed)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "value", "sd"),
+    [([[1.0, 0.5]], [1.2], [0.1]), ([[1.0, 0.0]], [0.9], [0.0]), (np.eye(2), [0.9, 0.1], [0, 0])],
+)
+def test_a_linear_model_with_degenerate_noise_agrees_with_the_kalman_smoother(matrix, value, sd):
+    seen = [np.array(part, float) for part in (matrix, value, sd)]
+    task = problem(SPRING, [0.5, 0], End(Observed(*seen, np.zeros(2)), True), steps=20)
+    draw = routes.search(weighable(task), jax.random.key(0), 2000)[0].trial
+    wanted, means = kalman(task, *seen)
+    assert draw.ess > 0.99
+    assert draw.log_density[0] == pytest.approx(wanted, abs=0.005)
+    np.testing.assert_allclose(draw.paths.mean(axis=0), means, atol=0.04)
+    if not any(sd):
+        np.testing.assert_allclose(draw.paths[:, -1] @ seen[0].T - value, 0, atol=1e-6)
+
+
+def test_an_end_that_no_noise_reaches_cannot_be_weighed():
+    assert weighable(problem(SDE(2, lambda t, x: -x, lambda t, x: NOISE), 0, 1)) is None
+
+
+def test_the_search_finds_both_mirrored_routes():
+    task = problem(maier_stein.maier_stein(), [-1, 0], [1, 0], horizon=4.0, steps=80)
+    found = routes.search(task, jax.random.key(0), 64)
+    sides = [float(route.trial.paths[..., 1].mean()) for route in found[:2]]
+    assert min(sides) < -0.1 < 0.1 < max(sides)
+
+
+def test_resampling_gives_an_honest_density_where_whole_weights_are_too_uneven():
+    task, decay = problem(ou.ou(12), 0.0, 1.0, steps=40), 1 - 1 / 40
+
+    def rough(t, x, y):
+        return (y - x) / (1 - t) + 0.5
+
+    def both(key):
+        inputs = task, following(task, rough, task.times), key, *task.ends(4096)[:2]
+        return walk(*inputs), resampled(*inputs)
+
+    variance = np.sum(decay ** (2 * np.arange(40))) / 40
+    wanted, draw = multivariate_normal.logpdf(np.ones(12), cov=variance), jax.jit(both)
+    pairs = [jax.device_get(draw(jax.random.key(seed))) for seed in range(8)]
+    values, errors = np.transpose([smc.log_density for _, smc in pairs])
+    assert np.sqrt(np.mean(((values - wanted) / errors) ** 2)) < 2
+    assert all(jnp.all(smc.paths[:, -1] == 1) for _, smc in pairs)
+    assert all(whole.log_density[1] == np.inf for whole, _ in pairs if whole.ess < 0.1)
