@@ -1,4 +1,4 @@
-"""Effective bridges a second on the cell model: ours after training, against guided pCN.
+"""Effective bridges a second on two models: ours after training, against guided pCN.
 
 The chains run 2,048 at once, with the best ρ that trial runs find and the best of our compiler
 options. Their burn-in is not charged.
@@ -23,9 +23,14 @@ RIVALS = {"end": "as in the paper, linearised at the end", "mean": "linearised a
 
 
 def rows() -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as scratch:
-        bridges("run", "cell", "tracking.uri=none", "--out", out := Path(scratch) / "run")
-        learned = Learned(RunFolder(out).plan(), RunFolder(out))
+    for job in ("cell", "mueller_brown"):
+        with tempfile.TemporaryDirectory() as scratch:
+            bridges("run", job, "tracking.uri=none", "--out", out := Path(scratch) / "run")
+            learned = Learned(RunFolder(out).plan(), RunFolder(out))
+        yield from against_pcn(job, learned)
+
+
+def against_pcn(job: str, learned: Learned) -> Iterator[Row]:
     problem, key = learned.problem, jax.random.key(0)
     sample = partial(learned.scorer.sample, learned.params, learned.frame)
     draw, compiling = compiled(sample, key, *problem.ends(BRIDGES))
@@ -38,7 +43,7 @@ def rows() -> Iterator[Row]:
         share = pcn.effective_share(np.asarray(chains()[1].watched)[BURN_IN:])
         ours, theirs = BRIDGES * draw().ess / own, CHAINS * ITERATIONS * share / other
         yield Row(
-            "Effective bridges, cell",
+            f"Effective bridges, {job}",
             f"Guided pCN {words}",
             f"{ours / theirs:.1f} times as many",
             f"{ours:,.0f}/s",

@@ -10,6 +10,7 @@ import optax
 from flax import nnx
 from jax import Array
 
+from sdes.bridges import tabled
 from sdes.bridges.sample import Draw, Proposal, Score, following, walk
 from sdes.bridges.smc import resampled
 from sdes.cloud import Cloud
@@ -59,7 +60,10 @@ class Method(ABC, Generic[F]):
     def sample(
         self, params: Params, frame: F, key: Array, starts: Array, ends: Array, times: Array
     ) -> Draw:
-        return walk(self.problem, self.proposal(params, frame, times), key, starts, ends)
+        proposal = self.proposal(params, frame, times)
+        if tabled.pays(self.problem, len(starts)) and len(times) > 2:
+            proposal = tabled.tabled(self.problem, proposal, jax.random.key(0), starts, ends[0])
+        return walk(self.problem, proposal, key, starts, ends)
 
     @cached_property
     def sampler(self) -> Callable[..., Draw]:

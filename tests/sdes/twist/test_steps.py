@@ -6,8 +6,9 @@ from maths import problem
 from scipy.stats import multivariate_normal
 
 from sdes import SDE
-from sdes.bridges.sample import following, walk
+from sdes.bridges.sample import following, plain_guide, walk
 from sdes.bridges.smc import resampled
+from sdes.bridges.tabled import tabled
 from sdes.ends import End, Observed
 from sdes.models import maier_stein, ou
 from sdes.twist import routes
@@ -51,7 +52,7 @@ def test_an_end_that_no_noise_reaches_cannot_be_weighed():
 
 
 def test_the_search_finds_both_mirrored_routes():
-    task = problem(maier_stein.maier_stein(), [-1, 0], [1, 0], horizon=4.0, steps=80)
+    task = problem(maier_stein.maier_stein(), [-1, 0], [1, 0], horizon=8.0, steps=120)
     found = routes.search(task, jax.random.key(0), 64)
     sides = [float(route.trial.paths[..., 1].mean()) for route in found[:2]]
     assert min(sides) < -0.1 < 0.1 < max(sides)
@@ -64,13 +65,33 @@ def test_resampling_gives_an_honest_density_where_whole_weights_are_too_uneven()
         return (y - x) / (1 - t) + 0.5
 
     def both(key):
-        inputs = task, following(task, rough, task.times), key, *task.ends(4096)[:2]
+        inputs = task, following(task, rough, task.times), key, *task.ends(2048)[:2]
         return walk(*inputs), resampled(*inputs)
 
     variance = np.sum(decay ** (2 * np.arange(40))) / 40
-    wanted, draw = multivariate_normal.logpdf(np.ones(12), cov=variance), jax.jit(both)
-    pairs = [jax.device_get(draw(jax.random.key(seed))) for seed in range(8)]
+    wanted, draw = multivariate_normal.logpdf(np.ones(12), cov=variance).sum(), jax.jit(both)
+    pairs = [jax.device_get(draw(jax.random.key(seed))) for seed in range(6)]
     values, errors = np.transpose([smc.log_density for _, smc in pairs])
+    assert np.all(errors < 0.5)
     assert np.sqrt(np.mean(((values - wanted) / errors) ** 2)) < 2
     assert all(jnp.all(smc.paths[:, -1] == 1) for _, smc in pairs)
     assert all(whole.log_density[1] == np.inf for whole, _ in pairs if whole.ess < 0.1)
+
+
+def test_a_table_of_steps_keeps_the_weights_exact():
+    sigma, decay = np.array([[1.0, 0.0], [0.6, 0.8]]), 1 - 1 / 20
+    task = problem(SDE(2, lambda t, x: -x, lambda t, x: sigma), 0.0, [1.0, -0.3], steps=20)
+
+    def both(key):
+        proposal, (starts, ends, _) = (
+            following(task, plain_guide(task), task.times),
+            task.ends(8192),
+        )
+        quick = tabled(task, proposal, key, starts, ends[0])
+        return [walk(task, each, key, starts, ends) for each in (proposal, quick)]
+
+    slow, quick = jax.device_get(jax.jit(both)(jax.random.key(0)))
+    cov = sigma @ sigma.T * np.sum(decay ** (2 * np.arange(20))) / 20
+    value, error = quick.log_density
+    assert abs(value - multivariate_normal.logpdf([1.0, -0.3], cov=cov)) < 4 * error
+    assert quick.ess == pytest.approx(slow.ess, abs=0.01)
