@@ -75,3 +75,16 @@ def test_a_later_format_is_refused(run, file):
     (run / file).write_text(json.dumps(content))
     with pytest.raises(pipeline.InputError, match="Upgrade"):
         pipeline.load(run), Store(str(run / "store.zarr"))
+
+
+def test_format_2_gives_the_result_of_its_rounds_and_can_take_more():
+    run, wanted = copied("format2"), json.loads((HERE / "format2.json").read_text())
+    bridge = pipeline.load(run)
+    np.testing.assert_allclose(bridge.score(0.3, [[-0.8], [0.4]]), wanted["score"], rtol=1e-3)
+    np.testing.assert_allclose(bridge.sample(0, n=2).paths[0, 9], wanted["middle"], atol=1e-3)
+    assert prepare.prepare(run, ["rounds.count=30"]).is_amid_rounds()
+
+
+def test_a_run_of_format_1_gets_rounds_only_if_it_asks(run):
+    assert prepare.prepare(run, ["rounds.count=0"]).record()["format"] == 1
+    assert prepare.prepare(run, ["rounds.count=5"]).record()["format"] == 2

@@ -10,7 +10,7 @@ from sdes.bridges.sample import following, plain_guide, walk
 from sdes.bridges.smc import resampled
 from sdes.bridges.tabled import tabled
 from sdes.ends import End, Observed
-from sdes.models import maier_stein, ou
+from sdes.models import ou
 from sdes.twist import routes
 from sdes.twist.blur import weighable
 
@@ -51,8 +51,8 @@ def test_an_end_that_no_noise_reaches_cannot_be_weighed():
     assert weighable(problem(SDE(2, lambda t, x: -x, lambda t, x: NOISE), 0, 1)) is None
 
 
-def test_the_search_finds_both_mirrored_routes():
-    task = problem(maier_stein.maier_stein(), [-1, 0], [1, 0], horizon=8.0, steps=120)
+def test_the_search_finds_both_ways_round_a_ring():
+    task = problem(SDE(2, lambda t, x: 8 * x * (1 - x @ x), lambda t, x: 0.5), [-1, 0], [1, 0], 2.0)
     found = routes.search(task, jax.random.key(0), 64)
     sides = [float(route.trial.paths[..., 1].mean()) for route in found[:2]]
     assert min(sides) < -0.1 < 0.1 < max(sides)
