@@ -1,4 +1,7 @@
-"""python -m benchmarks.field [NAME ...] [--seeds 1,2,3]: a row for each run, by default."""
+"""python -m benchmarks.field [NAME ...] [--seeds 1,2,3]: a row for each run, by default.
+
+Only seed 1 is evaluated, for the measures of its earlier stages and the time of a whole run.
+"""
 
 import argparse
 import warnings
@@ -27,14 +30,14 @@ parser.add_argument("--seeds", default="1,2,3")
 asked = parser.parse_args()
 for name in asked.names:
     for seed in map(int, asked.seeds.split(",")):
-        bridge, seconds = solved(name, {"seed": seed})
-        with warnings.catch_warnings(action="ignore"):
+        bridge, seconds = solved(name, {"seed": seed}, "run" if seed == 1 else "train")
+        with warnings.catch_warnings(record=True) as said:
             draw = bridge.sample(seed, n=DRAWN)
         before = {k: round(v, 3) for k, v in bridge.metrics.items() if k.startswith("ess_")}
         print(
             f"| {name} | seed {seed} | ess {draw.ess:.3f} | "
             + "log density {:.3f} ± {:.3f}".format(*draw.log_density)
-            + f" | exact {EXACT.get(name)} | {bridge.metrics.get('rounds', 0):.0f} rounds | "
-            f"{before} | {seconds:.0f} CPU s | {' '.join(bridge.warnings)}",
+            + f" | exact {EXACT.get(name)} | {bridge.metrics.get('rounds')} rounds | "
+            f"{before} | {seconds:.0f} CPU s | {bridge.warnings or [str(w.message) for w in said]}",
             flush=True,
         )

@@ -15,7 +15,7 @@ figure, (ax,) = plots.panels(1, width=5.5)
 for name in ("wells_64", "allen_cahn"):
     variances = []
     for count in COUNTS:
-        bridge, seconds = solved(name, {"rounds.count": count})
+        bridge, seconds = solved(name, {"rounds.count": count}, "train")
         with warnings.catch_warnings(action="ignore"):
             draw = bridge.sample(0, n=DRAWN)
         variances.append(np.var(draw.log_weights))
