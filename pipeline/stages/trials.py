@@ -20,9 +20,9 @@ from sdes.twist.routes import merit
 if TYPE_CHECKING:
     from pipeline.stages.generate import Plan
 
-HOPELESS = (
-    8.0  # The quartiles of a start's log weights, if further apart, leave training no chance.
-)
+# How far a start's best hundredth of log weights may lie above its best quarter. The poor paths say
+# little: training mends them, so long as the good ones show it where the bridge is.
+HOPELESS = 6.0
 
 
 def rounds_of(plan: "Plan", record: Record) -> Rounds | None:
@@ -67,7 +67,7 @@ def check_start(plan: "Plan", record: Record, params: Any, frame: Any) -> None:
             return
         untrained = frame.replace(trust=np.zeros_like(problem.grid, plan.job.dtype))
         trial = draw(Learned(plan, record, Fitted(scorer, params, untrained)))
-    low, high = np.quantile(trial.log_weights, [0.25, 0.75], method="higher")
+    low, high = np.quantile(trial.log_weights, [0.75, 0.99], method="higher")
     if low == -math.inf or high - low > HOPELESS:
         raise Missed("Trial bridges show that the adjoint paths miss the bridge.")
 
