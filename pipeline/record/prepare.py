@@ -158,7 +158,7 @@ def versions() -> dict[str, str]:
     for package in _PACKAGES.split():
         with contextlib.suppress(metadata.PackageNotFoundError):
             found[package] = metadata.version(package)
-    root = Path(__file__).parents[1]
+    root = Path(__file__).parents[2]
     sources = sorted(f for package in ("sdes", "pipeline") for f in (root / package).rglob("*.py"))
     found["code"] = hashlib.sha256(b"".join(f.read_bytes() for f in sources)).hexdigest()[:16]
     if (root / ".git").exists() and shutil.which("git"):
