@@ -106,7 +106,11 @@ def simulate(
     def step(swarm: _Particle, inputs: tuple[Array, Array]) -> tuple[_Particle, tuple[Array, ...]]:
         t, key = inputs
         inner = t - dt * jnp.arange(substeps), jax.random.split(key, substeps)
-        swarm, found = jax.lax.scan(substep, swarm, inner)
+        swarm, found = jax.lax.cond(
+            jnp.any(jnp.isfinite(swarm.log_weight)),  # A cloud that is all lost costs no more.
+            lambda: jax.lax.scan(substep, swarm, inner),
+            lambda: (swarm, jnp.zeros((substeps, 3))),
+        )
         lost, outside = 1 - jnp.prod(1 - found[:, :2], axis=0)
         return swarm, record(swarm, lost, outside, jnp.mean(found[:, 2]))
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -62,12 +63,17 @@ def plan(
     covered = sound and _cover(problem, cloud) >= PLAIN_COVER
     if tilt == "auto" and covered and np.all(_spread(cloud) < 3 * blur):
         return plain
-    for scale in 0.75 ** np.arange(14) if isinstance(tilt, str) else [tilt]:
+
+    @cache
+    def tried(scale: float) -> tuple[bool, Plan]:
         chosen = Tilt(jnp.asarray(centre), jnp.asarray(1 / (variance + (scale * blur) ** 2)))
         cloud, health = kernel(least, key, chosen)
-        if _cover(problem, cloud) >= TILTED_COVER:
-            break
-    return settled(health, least, chosen)
+        return _cover(problem, cloud) >= TILTED_COVER, settled(health, least, chosen)
+
+    scales = 0.75 ** np.arange(14) if isinstance(tilt, str) else np.array([tilt])
+    if not any(tried(scale)[0] for scale in scales[[0, len(scales) // 2, -1]]):
+        return tried(scales[-1])[1]
+    return next(found for covers, found in map(tried, scales) if covers)
 
 
 def _spread(cloud: Cloud) -> Vector:
