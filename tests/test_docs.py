@@ -4,6 +4,7 @@ import runpy
 import shlex
 from pathlib import Path
 
+from jupyter_client.manager import run_kernel
 from support import bridges
 
 ROOT = Path(__file__).parents[1]
@@ -20,12 +21,36 @@ def test_links_between_pages_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
+def test_the_readme_learns_a_bridge_in_a_notebook_with_no_ray_and_no_file(monkeypatch, tmp_path):
+    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    assert len(example.splitlines()) < 10
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
+    Path("empty").mkdir()
+    light = "import sys; assert not {'ray', 'mlflow'} & sys.modules.keys()"
+    messages = []
+    with run_kernel(cwd="empty") as kernel:
+        for cell in (example, light):
+            reply = kernel.execute_interactive(cell, output_hook=messages.append)["content"]
+            assert reply["status"] == "ok", reply
+
+    def shown(kind):
+        return [message["content"] for message in messages if message["msg_type"] == kind]
+
+    (printed,) = shown("stream")
+    assert float(printed["text"]) > 0.8
+    assert "image/png" in shown("execute_result")[0]["data"]
+    bars = [each["data"]["text/plain"] for each in shown("update_display_data")]
+    assert len({count for bar in bars for count in re.findall(r"training.*?(\d+)/", bar)}) > 1
+    assert not list(Path("empty").iterdir())
+
+
 def test_the_manual_leads_from_an_equation_to_checked_bridges():
     text = (ROOT / "docs" / "own-model.md").read_text()
     model, job, command, use = re.findall(r"```\w+\n(.*?)```", text, re.DOTALL)
     Path("logistic.py").write_text(model)
     Path("census.yaml").write_text(job)
-    result = bridges(*shlex.split(command)[1:], "tracking.uri=none")
+    quick = "data.paths=32768", "train.steps=750", "tracking.uri=none"
+    result = bridges(*shlex.split(command)[1:], *quick)
     assert result.returncode == 0, result.stderr
     metrics = json.loads(Path("runs/census/metrics.json").read_text())
     assert metrics["path_kl"] < min(0.03, metrics["path_kl_start"])
