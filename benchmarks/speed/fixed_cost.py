@@ -27,8 +27,7 @@ RUN = ["-m", "pipeline", "run", "ou"]
 SWEEP = ["-m", "pipeline", "sweep", "cell", "seed=1,2,3,4", "data.paths=8192", "train.steps=600"]
 LEARN = """
 import json, pipeline
-from sdes.models.ou import ou
-bridge = pipeline.learn(ou(dim=32), start=1.0, end=1.0, horizon=1.0, steps=100, seed=2)
+bridge = pipeline.learn({"name": "ou", "dim": 32}, start=1, end=1, horizon=1, steps=100, seed=2)
 json.dump(bridge.metrics, open("metrics.json", "w"))
 """
 
