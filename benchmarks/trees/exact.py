@@ -110,8 +110,7 @@ if __name__ == "__main__":
     else:
         tree = simulate.pure_birth(100, rng := np.random.default_rng(1))
         y = 2 + simulate.sizes(tree, rng)[tree.tips] / 2
-    for rate in (0, 0.1, 1, 2):
-        gaussian(tree, y, rate)
     geometric(tree, y)
-    for pull in (3, 10):
-        optima(tree, y, pull)
+    optima(tree, y, pull=5)
+    for rate in (2, 0, 1, 0.1):
+        gaussian(tree, y, rate)

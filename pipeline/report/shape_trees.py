@@ -51,6 +51,7 @@ def files(plan: ShapeTrees, found: Found) -> dict[str, str | bytes]:
 def figures(plan: ShapeTrees, found: Found) -> dict[str, "Figure"]:
     """The mean shape at each node, and draws of the ancestors. 3-D ones are seen flat side on."""
     from matplotlib.collections import LineCollection
+    from matplotlib.ticker import MaxNLocator
 
     tree, centre = plan.tree, plan.sample.mean.mean(axis=0)
     view = np.linalg.svd(plan.sample.mean - centre)[2][:2].T if len(centre) == 3 else np.eye(2)
@@ -82,8 +83,9 @@ def figures(plan: ShapeTrees, found: Found) -> dict[str, "Figure"]:
         beside = places[node] + [scale * means[..., 0].max() + 0.05, 0.04 * ~is_tip[node]]
         keys = {"size": 8} if is_tip[node] else {"size": 6, "color": "C0"}
         axis.text(*beside, tree.names[node][:30], parse_math=False, **keys)
-    ticks = np.linspace(0, tree.depths.max(), 5)
-    axis.set_xticks(ticks * wide, [f"{tick:.3g}" for tick in ticks])
+    ticks = np.array(MaxNLocator(6).tick_values(0, tree.depths.max()))
+    ticks = ticks[ticks <= 1.001 * tree.depths.max()]
+    axis.set_xticks(ticks * wide, [f"{tick:g}" for tick in ticks])
     axis.set(aspect="equal", yticks=[], xlabel="time", xlim=(-min(row, 2), 10.6))
     axis.spines[["left", "top", "right"]].set_visible(False)
 
