@@ -10,6 +10,7 @@ value has a column for each.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -36,7 +37,7 @@ class Message(NamedTuple):
 
     def twist(self, factor: Array) -> "Kick":
         """The law of ε given the message, if x′ = m + factor ε. No variance may be 0."""
-        scale = self.variance**-0.5
+        scale = jax.lax.rsqrt(self.variance)
         matrix = scale[:, None] * self.matrix
         seen, one = matrix @ factor, jnp.eye(factor.shape[1], dtype=factor.dtype)
         spread = solve(cholesky(one + seen.T @ seen), one).T
