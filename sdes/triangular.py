@@ -21,6 +21,13 @@ from sdes.compiling import on_cpu
 TINY = 3
 
 
+def product(left: Array, right: Array) -> Array:
+    """left @ right"""
+    if right.ndim != 2 or not 0 < max(*left.shape, *right.shape) <= TINY or not len(right):
+        return left @ right
+    return jnp.asarray(sum(left[:, k, None] * right[None, k] for k in range(len(right))))
+
+
 def cholesky(matrix: Array) -> Array:
     if len(matrix) > TINY:
         return _cholesky(matrix)

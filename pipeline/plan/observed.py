@@ -4,7 +4,7 @@ import hashlib
 import json
 from abc import abstractmethod
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -22,7 +22,7 @@ from pipeline.plan.parameters import Parameters
 from sdes import SDE
 from sdes.compiling import once_jit
 from sdes.ends import Vector
-from sdes.nodes.effort import Budget
+from sdes.nodes.effort import Budget, Course
 from sdes.nodes.graph import Nodes
 from sdes.nodes.model import Model
 
@@ -45,7 +45,7 @@ class Observed(Plan):
 
     @abstractmethod
     def read(self) -> dict[str, Any]:
-        steps, particles, _ = self.budget.first
+        steps, particles = self.budget.first[:2]
         box = self.parameters.box
         bounds = zip(self.parameters.names, box.start, box.low, box.high, strict=True)
         fitted = {f"fit.{k}": f"from {x:g}, in [{low:g}, {high:g}]" for k, x, low, high in bounds}
@@ -97,7 +97,10 @@ class Observed(Plan):
         steps = self.job.steps if "steps" in self.job.model_fields_set else None
         with self.settings():
             model = self.model_at({})
-            return Budget.of(model, self.nodes, steps, self.effort.particles, self.effort.groups)
+            budget = Budget.of(model, self.nodes, steps, self.effort.particles, self.effort.groups)
+        rounds = self.job.rounds or schema.Rounds()
+        keys = rounds.model_dump(include=set(Course._fields), exclude_none=True)
+        return replace(budget, course=Course(**keys, always="count" in keys))
 
     @property
     def starts(self) -> int:

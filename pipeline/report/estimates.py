@@ -35,6 +35,8 @@ def metrics(plan: Observed, found: Found) -> dict[str, float]:
         "steps": found.effort.steps,
         "particles": found.effort.particles,
         "groups": found.groups,
+        "least_ess": found.ess.min(),
+        "network": found.effort.guide is not None,
         "distinct_draws": found.smoothed.distinct.min(),
     }
     if not fit:

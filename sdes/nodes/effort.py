@@ -6,6 +6,7 @@ Costs are reckoned from sizes and never timed, so that a result depends on its s
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +20,22 @@ from sdes.nodes.seen import Gaussian
 
 _GROUP, _TOTAL = 5.0, 60.0  # Roughly the seconds on one core for one group, and for all.
 _MOST_STEPS, _MOST_PARTICLES, _MOST_GROUPS = 512, 4096, 256
+_POOR = 0.2  # An effective share at one node that calls for rounds.
+_GUIDED = 4  # The cost of a step with the network, in plain steps.
 _DISTINCT = 1000  # Effective draws wanted at every node.
 _NUMBERS = 400_000  # In the draws of one group.
+
+
+class Course(NamedTuple):
+    """The rounds in which a network learns to correct the twist."""
+
+    count: int = 60
+    paths: int = 512  # In a round.
+    steps: int = 16  # Of the optimiser, in a round.
+    learning_rate: float = 5e-3
+    width: int = 24
+    depth: int = 2
+    always: bool = False  # Otherwise only if the twist is not enough.
 
 
 @dataclass(frozen=True)
@@ -36,6 +51,7 @@ class Budget:
     steps: int | None = None
     particles: int | None = None
     groups: int | None = None
+    course: Course = Course()
 
     @classmethod
     def of(
@@ -71,7 +87,14 @@ class Budget:
         )
 
     def cost(self, effort: Effort) -> float:
-        return 1.75 * effort.steps * effort.particles * self.step_cost
+        step_cost = self.step_cost * (_GUIDED if effort.guide else 1)
+        return 1.75 * effort.steps * effort.particles * step_cost
+
+    def needs_rounds(self, groups: Sequence[Group]) -> bool:
+        if self.is_gaussian or self.is_shape or not self.course.count:
+            return False
+        ess = np.mean([group.ess for group in groups], axis=0)
+        return bool(ess.min() > 0 and (self.course.always or ess.min() < _POOR))
 
     def draws(self, effort: Effort) -> int:
         """How many draws of the whole path a group hands back."""
@@ -99,15 +122,19 @@ class Budget:
         wanted = len(groups) * min(short, 8) if short > 1.2 and np.isfinite(found.value) else 0
         return int(max(min(max(wanted, 16), _MOST_GROUPS, _TOTAL / self.cost(effort)), 8))
 
-    def repeats(self, effort: Effort, found: Estimate, groups: int) -> int:
-        """How many groups a fit should average at each point."""
-        variance = groups * found.sampling_error**2
-        return int(np.clip(min(variance / 0.1**2, 0.1 / self.cost(effort)), 1, 8))
+    def for_fit(self, effort: Effort, variance: float = 0.0) -> Effort:
+        """A gradient is dear, so it gets fewer particles, unless one group's `variance` forbids."""
+        if self.is_gaussian:
+            return Effort(effort.steps, 2)
+        enough = not self.particles and (self.is_shape or variance < 1 / 16)
+        particles = max(effort.particles // 4, 16) if enough else effort.particles
+        return Effort(effort.steps, particles, guide=effort.guide)
 
-    def for_fit(self, effort: Effort) -> Effort:
-        if self.is_shape and not self.particles:  # Its gradient is dear, and needs few particles.
-            return Effort(effort.steps, max(effort.particles // 4, 16))
-        return Effort(effort.steps, 2 if self.is_gaussian else effort.particles)
+    def repeats(self, effort: Effort, variance: float) -> int:
+        """How many groups a fit should average at each point."""
+        own = self.for_fit(effort, variance)
+        wanted = variance * effort.particles / own.particles / 0.15**2
+        return int(np.clip(min(wanted, 0.1 / self.cost(own)), 1, 8))
 
 
 def _power_of_two(value: float, low: int, high: int) -> int:

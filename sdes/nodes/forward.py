@@ -6,6 +6,7 @@ resampled at nodes. Resampling keeps each weight's derivative (Ścibior and Wood
 gradient of the estimate is a consistent estimate of the gradient.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from sdes.nodes import flows
 from sdes.nodes.backward import Twist
 from sdes.nodes.graph import Nodes
 from sdes.nodes.model import Model
-from sdes.twist.message import Message
+from sdes.nodes.step import Guide, Step, advance, arrive
 
 # Resample once the effective share is under 1/1.1. Grids then resample at much the same nodes,
 # which keeps their errors alike.
@@ -29,12 +30,20 @@ class Sweep(NamedTuple):
 
     gains: Array  # They sum to the log-likelihood.
     fresh: Array  # Whether all that follows is independent of all before.
+    ess: Array  # The effective share of the particles as they arrive.
     ancestors: Array  # (particles,): which go on from the node.
     states: Array  # (kept, particles, points, axes): at even times, the last at the node.
 
 
 def forward(
-    model: Model, nodes: Nodes, twist: Twist, stride: Array, key: Array, particles: int, kept: int
+    model: Model,
+    nodes: Nodes,
+    twist: Twist,
+    stride: Array,
+    key: Array,
+    particles: int,
+    kept: int,
+    guide: Guide | None = None,
 ) -> Sweep:
     """One group of particles, in antithetic pairs. Grids that share a key share their noise."""
     steps, noises = twist.times.shape[1] - 1, twist.linear.factor.shape[-1]
@@ -43,43 +52,28 @@ def forward(
     even = jnp.full(particles, -jnp.log(particles))
 
     def interval(xs: Array, node: Nodes, row: Twist, key: Array) -> tuple[Array, Array, Array]:
-        def step(state: tuple[Array, Array, Array], inputs: Any) -> tuple[Any, Array]:
+        def take(state: tuple[Array, Array, Array], inputs: Any) -> tuple[Any, Array]:
             xs, gains, noise = state
-            t, dt, z, message, centre, frozen = inputs
+            step, z = inputs
 
             def move() -> tuple[Array, Array, Array]:
                 half = (noise + z) / jnp.sqrt(stride)
                 zs = jnp.concatenate([half, -half])
                 if model.is_shape:
-                    left, last = node.end - (t + dt), row.linear.path[-1]
-                    new, gain = flows.steps(model, t, dt, left, message, centre, last, xs, zs)
+                    t, dt, _, _, *ahead = step
+                    new, gain = flows.steps(model, t, dt, node.end - (t + dt), *ahead, xs, zs)
                 else:
-                    new, gain = jax.vmap(
-                        lambda x, z: _step(model, t, dt, node.goal, message, centre, frozen, x, z)
-                    )(xs, zs)
+                    new, gain, _ = jax.vmap(partial(advance, model, guide, step))(xs, zs)
                 return new, gains + gain, jnp.zeros_like(noise)
 
-            state = jax.lax.cond(dt > 0, move, lambda: (xs, gains, noise + z))
+            state = jax.lax.cond(step.dt > 0, move, lambda: (xs, gains, noise + z))
             return state, state[0]
 
         shape = steps, particles // 2, noises, start.shape[1]
         normals = jax.random.normal(key, shape, jnp.float32).astype(float)
-        inputs = (
-            *(row.times[:-1], jnp.diff(row.times), normals, row.messages),
-            *(row.linear.path[1:], row.linear.factor[:-1]),
-        )
         state = xs, jnp.zeros(particles), jnp.zeros(shape[1:])
-        (xs, gains, _), path = jax.lax.scan(step, state, inputs)
+        (xs, gains, _), path = jax.lax.scan(take, state, (Step.along(node, row), normals))
         return xs, gains, path[steps // kept - 1 :: steps // kept]
-
-    def arrive(node: Nodes, row: Twist, before: Array, x: Array) -> tuple[Array, Array]:
-        """The node's own density, and its children's messages in place of the one just used."""
-        centre = row.linear.path[-1]
-        possible = jnp.isfinite(model.seen.log_density(node, jax.lax.stop_gradient(x), row.blur))
-        gain = model.seen.log_density(node, jnp.where(possible, x, centre), row.blur)
-        x = model.seen.pin(node, x)[1]
-        gain += row.later.log(x - centre) - before
-        return x, jnp.where(possible, gain, -jnp.inf)
 
     @jax.checkpoint
     def visit(state: tuple[Array, Array], inputs: Any) -> tuple[tuple[Array, Array], Sweep]:
@@ -89,8 +83,8 @@ def forward(
         firsts = stack[node.source]
         before = jax.vmap(row.earlier.log)(firsts - row.linear.path[:1]) * (index > 0)
         xs, moved, path = interval(firsts, node, row, path_key)
-        xs, arrived = jax.vmap(lambda b, x: arrive(node, row, b, x))(before, xs)
-        stack, log_weights = stack.at[node.target].set(xs), log_weights + moved + arrived
+        xs, arrived = jax.vmap(partial(arrive, model, node, row))(xs)
+        stack, log_weights = stack.at[node.target].set(xs), log_weights + moved + arrived - before
 
         alive = jnp.isfinite(log_weights).any()
         log_weights = jnp.where(alive, log_weights, even)
@@ -103,14 +97,15 @@ def forward(
             kept = log_weights[chosen] - jax.lax.stop_gradient(log_weights[chosen])
             return stack[:, chosen], even + jnp.where(fresh, 0, kept), chosen
 
-        uneven = particles * jnp.sum(jnp.exp(2 * log_weights)) > _UNEVEN
+        unevenness = particles * jnp.sum(jnp.exp(2 * log_weights))
         stack, log_weights, ancestors = jax.lax.cond(
-            uneven | fresh | (index == len(nodes) - 1),
+            (unevenness > _UNEVEN) | fresh | (index == len(nodes) - 1),
             resample,
             lambda: (stack, log_weights, jnp.arange(particles, dtype=jnp.int32)),
         )
         gain = jnp.where(alive, gain, -jnp.inf)
-        return (stack, log_weights), Sweep(gain, fresh, ancestors, path.at[-1].set(xs))
+        sweep = Sweep(gain, fresh, alive / unevenness, ancestors, path.at[-1].set(xs))
+        return (stack, log_weights), sweep
 
     stack = jnp.broadcast_to(start, (nodes.depth, particles, *start.shape))
     return jax.lax.scan(visit, (stack, even), (jnp.arange(len(nodes)), nodes, twist))[1]
@@ -125,44 +120,3 @@ def lineages(sweep: Sweep) -> Array:
         return (ancestors[jnp.where(fresh, everyone, later)],) * 2
 
     return jax.lax.scan(back, everyone, (sweep.ancestors, sweep.fresh), reverse=True)[1]
-
-
-def _step(
-    model: Model,
-    t: Array,
-    dt: Array,
-    goal: Array,
-    message: Message,
-    centre: Array,
-    frozen: Array,
-    x: Array,
-    z: Array,
-) -> tuple[Array, Array]:
-    """A twisted Euler step with the particle's own σ, and the log of its weight.
-
-    The message took the noise up to the next node to be `frozen`. That share of each row's variance
-    is rescaled to the particle's noise, which makes this the bridge of Durham and Gallant when the
-    node is exact.
-    """
-    x = _finite_slope(x)
-    mean, factor, left = x + model.drift(t, x) * dt, model.factor(t, x), goal - (t + dt)
-    own, assumed = (jnp.sum((message.matrix @ a) ** 2, axis=1) for a in (factor, frozen))
-    variance = 1 + (own - assumed) * left / jnp.maximum(left * assumed, 1)
-    message = message.about(mean - centre)._replace(variance=jnp.maximum(variance, 0.01))
-    kick = message.twist(factor * jnp.sqrt(dt))
-    noise = kick.offset + kick.spread @ z
-    new = mean + factor @ noise * jnp.sqrt(dt)
-    # A CPU takes float64 logarithms one at a time, which would be a third of the step's cost.
-    log_det = jnp.sum(jnp.log(jnp.diagonal(kick.spread).astype(jnp.float32)))
-    gain = jnp.sum(z**2 - noise**2) / 2 + z.shape[1] * log_det
-    valid = model.holds(t + dt, new) & jnp.isfinite(gain)
-    return jnp.where(valid, new, x), jnp.where(valid, gain, -jnp.inf)
-
-
-@jax.custom_vjp
-def _finite_slope(x: Array) -> Array:
-    """x. A particle where the model has no derivative, as √max(x, 0) at 0, passes none back."""
-    return x
-
-
-_finite_slope.defvjp(lambda x: (x, None), lambda _, g: (jnp.where(jnp.isfinite(g), g, 0),))

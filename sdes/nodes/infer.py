@@ -5,6 +5,7 @@ arguments and the seed, so the caller may run them anywhere, and keep their resu
 """
 
 from collections.abc import Callable, Sequence
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import jax
@@ -13,16 +14,18 @@ from jax import Array
 
 from sdes.ends import Vector
 from sdes.nodes import search
-from sdes.nodes.effort import Budget
+from sdes.nodes.effort import Budget, Course
 from sdes.nodes.estimate import Estimate, Smoothed, estimate, smooth
-from sdes.nodes.likelihood import Effort, Group, Likelihood
+from sdes.nodes.likelihood import STRIDES, Effort, Group, Likelihood
 from sdes.nodes.reference import Forecast
 from sdes.nodes.search import Box, Objective, Side, Summit
+from sdes.nodes.step import Guide
 
 # Runs the method of `Tasks` with this name on each tuple of arguments.
 Run = Callable[[str, Sequence[tuple[Any, ...]]], list[Any]]
 
 _AT_ONCE = 4  # Groups in a task.
+_ROUNDS, _COURSES = 20, 3  # Rounds in a task, and the most courses of them.
 _DRAWS = 1000  # The most that are handed back.
 
 
@@ -64,6 +67,7 @@ class Found(NamedTuple):
     effort: Effort
     groups: int
     estimate: Estimate
+    ess: Vector  # (nodes,): the effective share of the particles as they arrive
     limit: float  # On extrapolation.
     smoothed: Smoothed
     draws: Vector  # (draws, nodes, kept, points, axes): whole paths, equally weighted
@@ -74,6 +78,7 @@ class Found(NamedTuple):
 class Tasks:
     def __init__(self, likelihood: Likelihood, box: Box, seed: int) -> None:
         self.likelihood, self.box, self.seed = likelihood, box, seed
+        self._tutors: dict[Course, Any] = {}
 
     def run(self, name: str, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
         """A `Run` in this process."""
@@ -81,6 +86,32 @@ class Tasks:
 
     def groups(self, effort: Effort, x: Vector, first: int, last: int, draws: int) -> list[Group]:
         return self.likelihood.groups(effort, x, self._keys(0, first, last), draws)
+
+    def rounds(
+        self,
+        course: Course,
+        steps: int,
+        x: Vector,
+        draws: Vector,
+        need: Vector,
+        state: tuple[Guide, list[Any]] | None,
+        first: int,
+        last: int,
+        again: int,
+    ) -> tuple[Guide, list[Any]]:
+        """The guide and its optimiser after these rounds, which take the grids in turn."""
+        program, nodes = self.likelihood, self.likelihood.nodes
+        if course not in self._tutors:
+            tutor = import_module("sdes.nodes.rounds").Tutor  # Flax is slow to import.
+            self._tutors[course] = tutor(program.build, nodes, course)
+        tutor, keys = self._tutors[course], self._keys(5 + again, first, last)
+        state = state or tutor.first(x, draws, keys[0])
+        grids = [(program.twist(steps, x, stride), stride) for stride in STRIDES]
+        need = need * (nodes.end > nodes.begin)
+        for index, key in enumerate(keys, first):
+            grid = grids[(0, 1, 0, 2, 1)[index % 5]]
+            state = tutor.round(index, *state, x, *grid, draws[:, :, -1], need / need.sum(), key)
+        return jax.device_get(state)
 
     def forecast(self, steps: int, x: Vector) -> tuple[Forecast, Vector]:
         reference = self.likelihood.reference(steps, x)
@@ -127,31 +158,76 @@ def infer(
         best, measured = None, measure(run, budget, budget.first, box.start)
     effort, groups, found = measured
     values = best.values if best else box.start
-    sound = [group for group in groups if np.isfinite(group.sums[0]).all()] or groups
-    each = -(-_DRAWS // len(sound))
-    draws = np.stack([group.draws[:each] for group in sound], axis=1)
-    draws = draws.reshape(-1, *draws.shape[2:])[:_DRAWS]
+    ess = np.mean([group.ess for group in groups], axis=0)
     [ahead] = run("forecast", [(effort.steps, values)])
     return Found(
-        values, best, effort, len(groups), found, measured.limit, smooth(groups), draws, *ahead
+        values,
+        best,
+        effort,
+        len(groups),
+        found,
+        ess,
+        measured.limit,
+        smooth(groups),
+        _draws(groups),
+        *ahead,
     )
 
 
-def measure(run: Run, budget: Budget, effort: Effort, x: Vector, briefly: bool = False) -> Measured:
+def measure(
+    run: Run, budget: Budget, effort: Effort, x: Vector, briefly: bool = False, learn: bool = True
+) -> Measured:
     """Raises the effort until it is enough at x. Unless `briefly`, it then adds groups."""
-    groups: list[Group] = []
-    wanted = min(budget.groups or 8, 8)
+    groups = _groups(run, budget, effort, x, 0, first := min(budget.groups or 8, 8))
+    if learn and not effort.guide and budget.needs_rounds(groups):
+        effort, groups = _guided(run, budget, effort, x, groups)
     while True:
-        calls = [
-            (effort, x, first, min(first + _AT_ONCE, wanted), budget.draws(effort))
-            for first in range(len(groups), wanted, _AT_ONCE)
-        ]
-        groups += [group for found in run("groups", calls) for group in found]
         found = estimate(groups)
-        if (refined := budget.refined(effort, found)) != effort:
-            effort, groups, wanted = refined, [], min(wanted, 8)
+        if (refined := budget.refined(effort, found)).sizes != effort.sizes:
+            effort, groups = refined, _groups(run, budget, refined, x, 0, first)
         elif briefly or (wanted := budget.wanted(effort, groups, found)) <= len(groups):
             return Measured(effort, groups, found)
+        else:
+            groups += _groups(run, budget, effort, x, len(groups), wanted)
+
+
+def _groups(run: Run, budget: Budget, effort: Effort, x: Vector, a: int, b: int) -> list[Group]:
+    draws = budget.draws(effort)
+    calls = [(effort, x, i, min(i + _AT_ONCE, b), draws) for i in range(a, b, _AT_ONCE)]
+    return [group for found in run("groups", calls) for group in found]
+
+
+def _guided(
+    run: Run, budget: Budget, effort: Effort, x: Vector, groups: list[Group]
+) -> tuple[Effort, list[Group]]:
+    """Goes on with rounds for as long as they make the weights much more even."""
+
+    def unevenness(groups: list[Group]) -> Vector:
+        return 1 / np.maximum(np.mean([group.ess for group in groups], axis=0), 1e-3) - 1
+
+    course, state = budget.course, None
+    for again in range(1 if course.always else _COURSES):
+        need = np.minimum(before := unevenness(groups), 4) + 1e-9
+        draws = _draws(groups)[:32]
+        for first in range(0, course.count, _ROUNDS):
+            turns = first, min(first + _ROUNDS, course.count), again
+            [state] = run("rounds", [(course, effort.steps, x, draws, need, state, *turns)])
+        assert state
+        taught = effort._replace(guide=state[0])
+        tried = _groups(run, budget, taught, x, 0, len(groups))
+        if unevenness(tried).sum() > before.sum() * (1 if course.always else 0.7):
+            break
+        effort, groups = taught, tried
+        if not budget.needs_rounds(groups):
+            break
+    return effort, groups
+
+
+def _draws(groups: list[Group]) -> Vector:
+    """Whole paths, from each group in turn."""
+    sound = [group for group in groups if np.isfinite(group.sums[0]).all()] or groups
+    draws = np.stack([group.draws[: -(-_DRAWS // len(sound))] for group in sound], axis=1)
+    return draws.reshape(-1, *draws.shape[2:])[:_DRAWS]
 
 
 def fit(
@@ -169,7 +245,7 @@ def fit(
         best = max(summit.value for summit in climbs)
         if np.isfinite(best):
             break
-        measured = measure(run, budget, effort, box.natural(box.origin)[0], briefly=True)
+        measured = measure(run, budget, effort, box.natural(box.origin)[0], True, learn=False)
         if measured.effort == effort:
             raise FloatingPointError("the likelihood is 0 wherever the search started")
         effort = measured.effort
@@ -178,10 +254,10 @@ def fit(
     for _ in range(2):  # Once more if a profile finds higher ground.
         pilot = measure(run, budget, effort, box.natural(top.at)[0], briefly=True)
         effort = pilot.effort
-        repeats = budget.repeats(effort, pilot.estimate, len(pilot.groups))
-        care = Care(
-            budget.for_fit(effort), pilot.limit, repeats, 1e-11 if budget.is_gaussian else 0.001
-        )
+        variance = len(pilot.groups) * pilot.estimate.sampling_error**2
+        repeats = budget.repeats(effort, variance)
+        tolerance = 1e-11 if budget.is_gaussian else 0.001
+        care = Care(budget.for_fit(effort, variance), pilot.limit, repeats, tolerance)
         [(summit, spread)] = run("finish", [(care, top)])
         quick = care._replace(repeats=max(repeats // 4, 1))
         sides = run("profile", [(quick, summit, i, way) for i in profiled for way in (-1, 1)])
@@ -201,4 +277,4 @@ def fit(
         dict(zip(profiled, zip(sides[::2], sides[1::2], strict=True), strict=True)),
         [*climbs, summit],
     )
-    return result, measure(run, budget, effort, x)
+    return result, measure(run, budget, effort, x, learn=False)

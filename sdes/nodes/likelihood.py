@@ -16,11 +16,12 @@ from jax import Array
 
 from sdes.compiling import light_jit
 from sdes.ends import Vector
-from sdes.nodes.backward import backward
+from sdes.nodes.backward import Twist, backward
 from sdes.nodes.forward import Sweep, forward, lineages
 from sdes.nodes.graph import Nodes
 from sdes.nodes.model import Model
 from sdes.nodes.reference import Reference, settle
+from sdes.nodes.step import Guide
 
 STRIDES = (1, 2, 4)
 
@@ -29,6 +30,12 @@ class Effort(NamedTuple):
     steps: int  # In each interval, on the finest grid. A multiple of 4.
     particles: int  # In a group. Even.
     kept: int = 1  # States kept from each interval. It divides steps / 2.
+    guide: Guide | None = None
+
+    @property
+    def sizes(self) -> "Effort":
+        """What is compiled in."""
+        return self._replace(guide=None)
 
 
 class Point(NamedTuple):
@@ -46,6 +53,7 @@ class Group(NamedTuple):
     means: Vector  # (2, nodes, kept, points, axes): on the two finer grids
     variances: Vector  # (nodes, kept, points, axes)
     distinct: Vector  # (nodes,): the effective number of different draws
+    ess: Vector  # (nodes,): the effective share of the particles as they arrive
     draws: Vector  # (draws, nodes, kept, points, axes), equally weighted
 
 
@@ -58,9 +66,11 @@ class Likelihood:
 
     def __init__(self, build: Callable[[Array], Model], nodes: Nodes) -> None:
         self.build, self.nodes = build, nodes
-        self._settle = light_jit(self._reference, static_argnums=0)
-        self._slope = light_jit(jax.value_and_grad(self._value, 2), static_argnums=0)
-        self._group = light_jit(self._summary, static_argnums=(0, 1))
+        jit = partial(light_jit, short_sums=nodes.values.shape[2] == 1)
+        self._settle = jit(self._reference, static_argnums=0)
+        self._filter = jit(self._twist, static_argnums=0)
+        self._slope = jit(jax.value_and_grad(self._value, 2), static_argnums=0)
+        self._group = jit(self._summary, static_argnums=(0, 1))
 
     def function(self, effort: Effort, limit: float, parameters: Array, key: Array) -> Array:
         """The log-likelihood from one group, for `jit`, `grad` and `vmap`.
@@ -72,7 +82,7 @@ class Likelihood:
         def on_grid(stride: Array) -> Array:
             fixed = jax.lax.stop_gradient(parameters)
             points = self._reference(effort.steps, self.nodes, fixed, stride).points
-            return self._value(effort, self.nodes, parameters, stride, points, key)
+            return self._value(effort, self.nodes, parameters, stride, points, effort.guide, key)
 
         fine, coarse = jax.lax.map(on_grid, jnp.array(STRIDES[:2]))
         return fine + jnp.clip(jnp.nan_to_num(fine - coarse), -limit, limit)
@@ -82,7 +92,8 @@ class Likelihood:
 
         def on_grid(stride: int) -> tuple[float, Vector]:
             points = self.reference(effort.steps, parameters, stride).points
-            found = [self._slope(effort, self.nodes, parameters, stride, points, k) for k in keys]
+            given = effort.sizes, self.nodes, parameters, stride, points, effort.guide
+            found = [self._slope(*given, key) for key in keys]
             values, gradients = zip(*jax.device_get(found), strict=True)
             return float(np.mean(values)), np.mean(gradients, axis=0)
 
@@ -97,24 +108,33 @@ class Likelihood:
     def reference(self, steps: int, parameters: Vector, stride: int = 1) -> Reference:
         return self._settle(steps, self.nodes, parameters, stride)
 
+    def twist(self, steps: int, parameters: Vector, stride: int) -> Twist:
+        points = self.reference(steps, parameters, stride).points
+        return self._filter(steps, self.nodes, parameters, stride, points)
+
     def groups(
         self, effort: Effort, parameters: Vector, keys: Iterable[Array], draws: int
     ) -> list[Group]:
         """A group for each key, with this many draws of the whole path."""
         grids = [(s, self.reference(effort.steps, parameters, s).points) for s in STRIDES]
-        run = partial(self._group, effort, min(draws, effort.particles), self.nodes, parameters)
+        run = partial(
+            self._group, effort.sizes, min(draws, effort.particles), self.nodes, parameters
+        )
 
         def group(key: Array) -> Group:
-            fine, middle, coarse = jax.device_get([run(*grid, key) for grid in grids])
+            fine, middle, coarse = jax.device_get([run(*grid, effort.guide, key) for grid in grids])
             stretches = np.flatnonzero(np.r_[True, fine["fresh"][:-1]])
             sums = np.add.reduceat([a["gains"] for a in (fine, middle, coarse)], stretches, axis=1)
             means = np.stack([fine["mean"], middle["mean"]])
-            return Group(sums, means, fine["variance"], fine["distinct"], fine["draws"])
+            return Group(sums, means, *(fine[k] for k in ("variance", "distinct", "ess", "draws")))
 
         return [group(key) for key in keys]
 
     def _reference(self, steps: int, nodes: Nodes, parameters: Array, stride: Array) -> Reference:
         return settle(self.build(parameters), nodes, nodes.times(steps, stride))
+
+    def _twist(self, steps: int, nodes: Nodes, parameters: Array, stride: Any, at: Array) -> Twist:
+        return backward(self.build(parameters), nodes, nodes.times(steps, stride), at)
 
     def _sweep(
         self,
@@ -123,11 +143,12 @@ class Likelihood:
         parameters: Array,
         stride: Any,
         points: Array,
+        guide: Guide | None,
         key: Array,
     ) -> Sweep:
         model = self.build(parameters)
         twist = backward(model, nodes, nodes.times(effort.steps, stride), points)
-        return forward(model, nodes, twist, stride, key, effort.particles, effort.kept)
+        return forward(model, nodes, twist, stride, key, effort.particles, effort.kept, guide)
 
     def _value(self, effort: Effort, nodes: Nodes, parameters: Array, *rest: Any) -> Array:
         return jnp.sum(self._sweep(effort, nodes, parameters, *rest).gains)
@@ -141,6 +162,7 @@ class Likelihood:
         return {
             "gains": sweep.gains,
             "fresh": sweep.fresh,
+            "ess": sweep.ess,
             "mean": states.mean(axis=2),
             "variance": states.var(axis=2),
             "distinct": effort.particles**2 / jnp.sum(copies**2, axis=1),

@@ -14,7 +14,7 @@ from sdes.nodes.backward import Twist, backward
 from sdes.nodes.graph import Nodes, descend
 from sdes.nodes.model import Model, last_steps
 from sdes.nodes.seen import Density
-from sdes.triangular import cholesky
+from sdes.triangular import cholesky, product
 from sdes.twist.message import Message
 
 _ITERATIONS, _SETTLED = 24, 0.1  # The latter is the largest move, in SDs.
@@ -30,6 +30,10 @@ class Moments(NamedTuple):
         kick = message.twist(root)
         spread = root @ kick.spread
         return Moments(self.mean + root @ kick.offset, spread @ spread.T)
+
+    def moved(self, flow: Array, factor: Array) -> Array:
+        """The covariance of flow x + factor ε."""
+        return product(product(flow, self.covariance), flow.T) + product(factor, factor.T)
 
     def root(self) -> Array:
         return cholesky(self.covariance + jnp.diag(1e-9 * jnp.diagonal(self.covariance) + 1e-100))
@@ -115,9 +119,7 @@ def _filter(model: Model, nodes: Nodes, times: Array) -> tuple[Moments, Forecast
         linear = model.stand_in(t[None], _points(model, t, now)[None])
         _, drift, slope, factor = (a[0] for a in linear)
         flow = jnp.eye(len(slope)) + slope * dt
-        new = Moments(
-            now.mean + drift * dt, flow @ now.covariance @ flow.T + factor @ factor.T * dt
-        )
+        new = Moments(now.mean + drift * dt, now.moved(flow, factor * jnp.sqrt(dt)))
         new = _toward(lambda x: model.holds(t + dt, x), now, new)
         return new, (new, slope, factor)
 
@@ -159,10 +161,10 @@ def _smooth(model: Model, nodes: Nodes, twist: Twist) -> Moments:
 
     def step(now: Moments, inputs: tuple[Array, Array, Array, Message]) -> tuple[Moments, Moments]:
         flow, shift, factor, message = inputs
-        kick, mean = message.twist(factor), flow @ now.mean + shift
-        flow, spread = flow - factor @ kick.slope @ flow, factor @ kick.spread
-        covariance = flow @ now.covariance @ flow.T + spread @ spread.T
-        return (Moments(mean + factor @ kick.mean(mean), covariance),) * 2
+        kick, mean = message.twist(factor), product(flow, now.mean) + shift
+        flow -= product(product(factor, kick.slope), flow)
+        mean += product(factor, kick.offset - product(kick.slope, mean))
+        return (Moments(mean, now.moved(flow, product(factor, kick.spread))),) * 2
 
     def visit(first: Moments, node: Nodes, row: Twist) -> tuple[Moments, Moments]:
         path, steps = row.linear.path, row.linear.steps(row.times)

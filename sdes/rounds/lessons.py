@@ -1,5 +1,6 @@
 """What a round's bridges teach: better steps, at points where they went."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -46,16 +47,34 @@ def practise(policy: Policy, key: Array, paths: int, points: int) -> tuple[Lesso
         return jnp.sum(draw.log_weights), (draw.paths, draw.log_weights)
 
     slopes, (states, log_weights) = jax.grad(total, has_aux=True)(normals)
+
+    def cues(k: Array, path: Array) -> Cue:
+        return _at_points(policy.cue, k, states[path, k])
+
+    drawn = normals, slopes, log_weights
+    return teach(policy.network, cues, choice_key, *drawn, points), log_weights
+
+
+def teach(
+    network: Network,
+    cues: Callable[[Array, Array], Cue],
+    key: Array,
+    normals: Array,
+    slopes: Array,
+    log_weights: Array,
+    points: int,
+) -> Lesson:
+    """Better steps at some points of paths with these normals (steps, paths, m) and slopes."""
     sizes = jnp.sqrt(jnp.sum(slopes**2, axis=(0, 2)))
     sound = jnp.isfinite(log_weights + sizes)
     limits = jnp.minimum(CLIP * jnp.nanmedian(jnp.where(sound, sizes, jnp.nan)) / sizes, 1)
     shares = _tempered(jnp.where(sound, log_weights, -jnp.inf))
-    k, path = _choose(choice_key, shares, len(normals), points)
-    cue = _at_points(policy.cue, k, states[path, k])
-    shift, log_scale = jax.vmap(policy.network)(cue)
+    k, path = _choose(key, shares, len(normals), points)
+    cue = cues(k, path)
+    shift, log_scale = jax.vmap(network)(cue)
     slope = jnp.nan_to_num(STRIDE * slopes[k, path] * limits[path, None])
     better = shift + jnp.exp(log_scale) * slope, log_scale + slope * normals[k, path] / 2
-    return Lesson(cue, *better), log_weights
+    return Lesson(cue, *better)
 
 
 def imitate(policy: Policy, key: Array, paths: Array, aims: Array, points: int) -> Lesson:

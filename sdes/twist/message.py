@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sdes.triangular import cholesky, solve
+from sdes.triangular import cholesky, product, solve
 
 
 class Message(NamedTuple):
@@ -26,23 +26,25 @@ class Message(NamedTuple):
 
     def about(self, centre: Array) -> "Message":
         """The same message, as a function of x − centre."""
-        return self._replace(value=self.value - self.matrix @ centre)
+        return self._replace(value=self.value - product(self.matrix, centre))
 
     def pull_back(self, flow: Array, shift: Array, factor: Array) -> "Message":
         """The message one step earlier, if x′ = flow x + shift + factor ε. Its variances are 1."""
-        seen = self.matrix @ factor
-        lower = cholesky(seen @ seen.T + jnp.diag(self.variance))
-        matrix, value = solve(lower, self.matrix @ flow), solve(lower, self.about(shift).value)
+        seen = product(self.matrix, factor)
+        lower = cholesky(product(seen, seen.T) + jnp.diag(self.variance))
+        matrix, value = (
+            solve(lower, a) for a in (product(self.matrix, flow), self.about(shift).value)
+        )
         return Message(matrix, value, jnp.ones_like(self.variance))
 
     def twist(self, factor: Array) -> "Kick":
         """The law of ε given the message, if x′ = m + factor ε. No variance may be 0."""
         scale = jax.lax.rsqrt(self.variance)
         matrix = scale[:, None] * self.matrix
-        seen, one = matrix @ factor, jnp.eye(factor.shape[1], dtype=factor.dtype)
-        spread = solve(cholesky(one + seen.T @ seen), one).T
-        gain = spread @ (seen @ spread).T
-        return Kick((gain * scale[None]) @ self.value, gain @ matrix, spread)
+        seen, one = product(matrix, factor), jnp.eye(factor.shape[1], dtype=factor.dtype)
+        spread = solve(cholesky(one + product(seen.T, seen)), one).T
+        gain = product(spread, product(seen, spread).T)
+        return Kick(product(gain * scale[None], self.value), product(gain, matrix), spread)
 
 
 class Kick(NamedTuple):

@@ -45,6 +45,12 @@ def _on_effort(plan: Observed, found: Found) -> Iterator[str]:
             "too low by more than its standard error, and the paths may miss a route. Raise "
             f"likelihood.particles from {effort.particles}, or check the model and its values."
         )
+    elif found.ess.min() * effort.particles < 16 and found.ess.min() < 0.2:
+        yield (
+            f"Few particles reach {_place(plan, int(found.ess.argmin()))}, where their ess is "
+            f"{found.ess.min():.2g}, so the log-likelihood may be too low by more than its "
+            f"standard error. Raise likelihood.particles from {effort.particles}, or rounds.count."
+        )
     if estimate.remainder > enough + 2 * estimate.remainder_noise:
         yield (
             f"The time step leaves an error of about {estimate.remainder:.2g} in the "

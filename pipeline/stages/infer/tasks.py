@@ -16,13 +16,19 @@ from pipeline.plan import identity
 from pipeline.plan.observed import Observed
 from pipeline.record import Record
 from pipeline.record.packing import pack, unpack
-from sdes.nodes import estimate, infer, likelihood, reference, search
+from sdes.nodes import estimate, infer, likelihood, reference, search, step
 
 RESULT, TASKS = "inferred.npz", "tasks"
-_LABELS = {"climb": "starts", "finish": "maximum", "profile": "profiles", "groups": "groups"}
+_LABELS = {
+    "climb": "starts",
+    "finish": "maximum",
+    "profile": "profiles",
+    "groups": "groups",
+    "rounds": "learning",
+}
 _KINDS = [
     kind
-    for module in (estimate, infer, likelihood, reference, search)
+    for module in (estimate, infer, likelihood, reference, search, step)
     for kind in vars(module).values()
     if isinstance(kind, type) and hasattr(kind, "_fields")
 ]
