@@ -5,7 +5,7 @@ Costs are reckoned from sizes and never timed, so that a result depends on its s
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -29,7 +29,7 @@ _NUMBERS = 400_000  # In the draws of one group.
 class Course(NamedTuple):
     """The rounds in which a network learns to correct the twist."""
 
-    count: int = 60
+    count: int = 120
     paths: int = 512  # In a round.
     steps: int = 16  # Of the optimiser, in a round.
     learning_rate: float = 5e-3
@@ -51,7 +51,7 @@ class Budget:
     steps: int | None = None
     particles: int | None = None
     groups: int | None = None
-    course: Course = Course()
+    course: Course = field(default_factory=Course)
 
     @classmethod
     def of(

@@ -25,7 +25,7 @@ from sdes.nodes.step import Guide
 Run = Callable[[str, Sequence[tuple[Any, ...]]], list[Any]]
 
 _AT_ONCE = 4  # Groups in a task.
-_ROUNDS, _COURSES = 20, 3  # Rounds in a task, and the most courses of them.
+_ROUNDS = 20  # In a task.
 _DRAWS = 1000  # The most that are handed back.
 
 
@@ -97,20 +97,21 @@ class Tasks:
         state: tuple[Guide, list[Any]] | None,
         first: int,
         last: int,
-        again: int,
+        pace: float,
     ) -> tuple[Guide, list[Any]]:
         """The guide and its optimiser after these rounds, which take the grids in turn."""
         program, nodes = self.likelihood, self.likelihood.nodes
         if course not in self._tutors:
             tutor = import_module("sdes.nodes.rounds").Tutor  # Flax is slow to import.
             self._tutors[course] = tutor(program.build, nodes, course)
-        tutor, keys = self._tutors[course], self._keys(5 + again, first, last)
+        tutor, keys = self._tutors[course], self._keys(5, first, last)
         state = state or tutor.first(x, draws, keys[0])
         grids = [(program.twist(steps, x, stride), stride) for stride in STRIDES]
         need = need * (nodes.end > nodes.begin)
         for index, key in enumerate(keys, first):
             grid = grids[(0, 1, 0, 2, 1)[index % 5]]
-            state = tutor.round(index, *state, x, *grid, draws[:, :, -1], need / need.sum(), key)
+            rate = pace * np.interp(index, [(first + last) / 2, last], [1, 0.1])
+            state = tutor.round(rate, *state, x, *grid, draws[:, :, -1], need / need.sum(), key)
         return jax.device_get(state)
 
     def forecast(self, steps: int, x: Vector) -> tuple[Forecast, Vector]:
@@ -160,18 +161,8 @@ def infer(
     values = best.values if best else box.start
     ess = np.mean([group.ess for group in groups], axis=0)
     [ahead] = run("forecast", [(effort.steps, values)])
-    return Found(
-        values,
-        best,
-        effort,
-        len(groups),
-        found,
-        ess,
-        measured.limit,
-        smooth(groups),
-        _draws(groups),
-        *ahead,
-    )
+    paths = smooth(groups), _draws(groups)
+    return Found(values, best, effort, len(groups), found, ess, measured.limit, *paths, *ahead)
 
 
 def measure(
@@ -200,27 +191,29 @@ def _groups(run: Run, budget: Budget, effort: Effort, x: Vector, a: int, b: int)
 def _guided(
     run: Run, budget: Budget, effort: Effort, x: Vector, groups: list[Group]
 ) -> tuple[Effort, list[Group]]:
-    """Goes on with rounds for as long as they make the weights much more even."""
+    """Rounds, a few at a time, for as long as they make the weights more even.
+
+    The rate falls as they go. After some that did harm, it is halved and they are discarded.
+    """
 
     def unevenness(groups: list[Group]) -> Vector:
-        return 1 / np.maximum(np.mean([group.ess for group in groups], axis=0), 1e-3) - 1
+        return -np.log(np.maximum(np.mean([group.ess for group in groups], axis=0), 1e-3))
 
-    course, state = budget.course, None
-    for again in range(1 if course.always else _COURSES):
-        need = np.minimum(before := unevenness(groups), 4) + 1e-9
-        draws = _draws(groups)[:32]
-        for first in range(0, course.count, _ROUNDS):
-            turns = first, min(first + _ROUNDS, course.count), again
-            [state] = run("rounds", [(course, effort.steps, x, draws, need, state, *turns)])
-        assert state
-        taught = effort._replace(guide=state[0])
-        tried = _groups(run, budget, taught, x, 0, len(groups))
-        if unevenness(tried).sum() > before.sum() * (1 if course.always else 0.7):
+    course, state, pace, idle = budget.course, None, 1.0, 0
+    plain = best = effort, groups
+    for first in range(0, course.count, _ROUNDS):
+        before, turns = unevenness(best[1]), (first, min(first + _ROUNDS, course.count))
+        scene = effort.steps, x, _draws(best[1])[:32], np.minimum(np.expm1(before), 4) + 1e-9
+        [taught] = run("rounds", [(course, *scene, state, *turns, pace)])
+        guided = effort._replace(guide=taught[0])
+        tried = _groups(run, budget, guided, x, 0, len(groups))
+        ratio = unevenness(tried).sum() / max(before.sum(), 1e-9)
+        state, pace = (taught, 0.8 * pace) if ratio < 1.5 else (state, pace / 2)
+        best, idle = (guided, tried) if ratio < 1 else best, (idle + 1) * (ratio > 0.93)
+        if idle == 2 and not course.always:
             break
-        effort, groups = taught, tried
-        if not budget.needs_rounds(groups):
-            break
-    return effort, groups
+    worth_it = unevenness(best[1]).max() < 0.7 * unevenness(groups).max()
+    return best if worth_it or course.always else plain
 
 
 def _draws(groups: list[Group]) -> Vector:

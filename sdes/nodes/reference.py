@@ -4,6 +4,7 @@ A forward Kalman filter gives the first. Then the stand-in is fitted to the curr
 smoothed, over and over. The weights correct whatever is left, so none of this need be exact.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from sdes.nodes.graph import Nodes, descend
 from sdes.nodes.model import Model, last_steps
 from sdes.nodes.seen import Density
 from sdes.triangular import cholesky, product
+from sdes.twist.linear import Linear
 from sdes.twist.message import Message
 
 _ITERATIONS, _SETTLED = 24, 0.1  # The latter is the largest move, in SDs.
@@ -54,33 +56,80 @@ class Reference(NamedTuple):
     root_precision: Array  # What the data say of the root.
 
 
+class _Iterate(NamedTuple):
+    count: Any
+    move: Array  # The largest, in SDs.
+    share: Array  # (nodes,): of the way that each interval moves
+    moments: Moments
+    sound: Moments  # Each interval's last that did not run away.
+    misfit: Array  # (nodes,): the least so far
+    root_precision: Array
+
+
 def settle(model: Model, nodes: Nodes, times: Array) -> Reference:
-    """Iterated posterior linearisation, damped whenever its moves stop shrinking."""
+    """Iterated posterior linearisation, damped whenever its moves stop shrinking.
+
+    Where the drift repels, it can run away. An interval whose stand-in fits the drift much worse
+    than an earlier one did goes back, and then moves more slowly.
+    """
 
     def spread(moments: Moments) -> Array:
         points = jax.vmap(jax.vmap(lambda t, m: _points(model, t, m)))(times, moments)
         return points.at[1:, 0].set(points[nodes.parent[1:], -1])
 
-    def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, before, share, old, _ = state
-        twist = backward(model, nodes, times, spread(old), count > 0)
+    def improve(state: _Iterate) -> _Iterate:
+        old = state.moments
+        twist = backward(model, nodes, times, spread(old), state.count > 0)
         new = _smooth(model, nodes, twist)
         variance = jnp.diagonal(new.covariance, axis1=2, axis2=3).max(axis=1)[:, None, :, None]
         moves = (new.mean - old.mean) ** 2 / (variance + jnp.mean(variance, 0, keepdims=True) / 100)
         move = jnp.sqrt(jnp.max(moves[1:], where=jnp.isfinite(moves[1:]), initial=0))
-        share = jnp.where(move > 0.9 * before, jnp.maximum(share / 2, 0.2), share)
-        toward = jax.vmap(
-            jax.vmap(lambda t, a, b: _toward(lambda x: model.holds(t, x), a, b, share))
-        )
-        return count + 1, move, share, toward(times, old, new), twist.earlier.precision[0]
+        misfit = jax.vmap(partial(_misfit, model))(times, twist.linear, first, new)
+        fine = misfit <= 3 * state.misfit + 1
+        slower = jnp.maximum(state.share / 2, jnp.minimum(state.share, 0.2))
+        share = jnp.where(fine, jnp.where(move > 0.9 * state.move, slower, state.share), slower / 2)
 
-    def moving(state: tuple[Any, ...]) -> Array:
-        return (state[0] < _ITERATIONS) & (state[1] > _SETTLED)
+        def toward(t: Array, a: Moments, b: Moments, share: Array) -> Moments:
+            return _toward(lambda x: model.holds(t, x), a, b, share)
+
+        moved = jax.vmap(jax.vmap(toward, (0, 0, 0, None)))(times, old, new, share)
+        moved, sound = (_choose(fine, a, state.sound) for a in (moved, old))
+        least, precision = jnp.minimum(misfit, state.misfit), twist.earlier.precision[0]
+        return _Iterate(state.count + 1, move, share, moved, sound, least, precision)
+
+    def moving(state: _Iterate) -> Array:
+        return (state.count < _ITERATIONS) & (state.move > _SETTLED)
 
     first, forecast = _filter(model, nodes, times)
-    state = 0, jnp.asarray(jnp.inf), jnp.ones(()), first, jnp.zeros_like(first.covariance[0, 0])
-    *_, moments, precision = jax.lax.while_loop(moving, improve, state)
-    return Reference(spread(moments), forecast, precision)
+    ones, nothing = jnp.ones(len(nodes)), jnp.zeros_like(first.covariance[0, 0])
+    state = _Iterate(0, jnp.asarray(jnp.inf), ones, first, first, jnp.inf * ones, nothing)
+    state = jax.lax.while_loop(moving, improve, state)
+    moments = _choose(ones * state.move <= _SETTLED, state.moments, state.sound)
+    return Reference(spread(moments), forecast, state.root_precision)
+
+
+def _misfit(model: Model, times: Array, linear: Linear, prior: Moments, new: Moments) -> Array:
+    """The squared drift that a stand-in misses where its own paths go, in units of the noise."""
+    if model.is_shape:
+        return jnp.zeros(())
+
+    def missed(t: Array, linear: Linear, now: Moments) -> Array:
+        def at(x: Array) -> Array:
+            return model.drift(t, x) - linear.drift - product(linear.slope, x - linear.path)
+
+        arms = now.root().T[..., None] * min(len(now.mean), 4) ** 0.5
+        misses = jax.vmap(at)(now.mean[None] + jnp.concatenate([arms, -arms]))[..., 0]
+        return jnp.mean(jnp.where(jnp.isnan(misses), 0, misses) ** 2, axis=0)
+
+    length = times[-1] - times[0]
+    reach = jnp.diagonal(prior.covariance, axis1=1, axis2=2).max(axis=0)
+    reach += length * jnp.sum(linear.factor**2, axis=2).mean(axis=0) + 1e-100
+    total = jnp.sum(jax.vmap(missed)(times, linear, new).mean(axis=0) * length**2 / reach)
+    return jnp.where(jnp.isfinite(total + jnp.sum(new.mean)), total, jnp.inf)
+
+
+def _choose(which: Array, these: Moments, others: Moments) -> Moments:
+    return jax.tree.map(lambda a, b: jnp.where(which[:, None, None, None], a, b), these, others)
 
 
 def _points(model: Model, t: Array, moments: Moments) -> Array:

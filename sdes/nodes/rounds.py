@@ -79,11 +79,10 @@ class Tutor:
         return guide, [np.zeros(a.shape, a.dtype) for a in leaves]
 
     def round(
-        self, index: int, guide: Guide, optimiser: list[Any], parameters: Vector, *scene: Any
+        self, rate: float, guide: Guide, optimiser: list[Any], parameters: Vector, *scene: Any
     ) -> tuple[Guide, list[Any]]:
-        """The rate is level for the first half of the course, and then falls."""
-        count = self.course.count
-        rate = self.course.learning_rate * np.interp(index, [count / 2, count], [1, 0.03])
+        """`rate` is a share of the course's."""
+        rate *= self.course.learning_rate
         lesson = self._lesson(parameters, self.nodes, guide, *scene)
         params, optimiser = self._study(guide.params, optimiser, lesson, np.float32(rate))
         return guide._replace(params=params), optimiser

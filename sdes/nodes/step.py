@@ -54,7 +54,7 @@ class Guide(NamedTuple):
         return import_module("sdes.nodes.rounds").network(self.params)  # Flax is slow to import.
 
     def cue(self, step: Step, x: Array, drift: Array, factor: Array, pull: Array) -> "Cue":
-        """The state, where it is heading, its drift, what the twist misses of that, and its pull."""
+        """The state, where it is bound, its drift, what the twist misses of that, and its pull."""
         from sdes.rounds.network import Cue
 
         linear, share = step.linear, step.dt / self.horizon
