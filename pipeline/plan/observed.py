@@ -27,6 +27,7 @@ from sdes.nodes.graph import Nodes
 from sdes.nodes.model import Model
 
 STARTS, PROFILES = 3, 12
+MAX_VALUES = 2**28  # In one of the filter's tables.
 MAX_DIM = 2000  # The filter factors a matrix of this size at each step.
 
 
@@ -123,6 +124,12 @@ class Observed(Plan):
         if len(self.start) > MAX_DIM:
             raise InputError(
                 f"sde: {len(self.start):,} dimensions are past the limit of {MAX_DIM:,}."
+            )
+        steps = self.job.steps if "steps" in self.job.model_fields_set else 16
+        if (size := len(self.nodes) * steps * len(self.start) ** 2) > MAX_VALUES:
+            raise InputError(
+                f"steps: nodes × steps × dimensions² is {size:,}, past the limit of "
+                f"{MAX_VALUES:,}. Use fewer of one of them."
             )
         self.noise.check(self.nodes, len(self.start), self.places)
         _ = self.profiled

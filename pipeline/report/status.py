@@ -1,5 +1,7 @@
 """How far a run has come, from its folder alone."""
 
+from collections import Counter
+
 from pipeline.record.folder import RunFolder
 
 
@@ -24,6 +26,8 @@ def describe(folder: RunFolder) -> dict[str, str]:
         lines["step"] += ", and cut short"
     if rounds := folder.history("round"):
         lines["round"] = f"{rounds[-1]['round']}, with ess {rounds[-1].get('ess', 0):.2f}"
+    if tasks := Counter(event["task"] for event in folder.history("task")):
+        lines["tasks done"] = ", ".join(f"{count} {name}" for name, count in tasks.items())
     if record["error"]:
         lines["last error"] = record["error"]
     return lines

@@ -1,5 +1,7 @@
 """The filter and the sampler against closed forms."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,8 +10,9 @@ from scipy import stats
 from scipy.linalg import expm
 
 from sdes import SDE
+from sdes.models.double_well import double_well
 from sdes.nodes import infer
-from sdes.nodes.effort import Budget
+from sdes.nodes.effort import Budget, Course
 from sdes.nodes.estimate import smooth
 from sdes.nodes.graph import join
 from sdes.nodes.likelihood import Likelihood
@@ -20,7 +23,6 @@ from sdes.nodes.seen import Gaussian
 pytestmark = pytest.mark.usefixtures("float64")
 SLOPE, NOISE = np.array([[0.0, 1.0], [-2.0, -0.5]]), np.array([[0.0], [0.8]])
 START = np.array([1.0, 0.0])
-FIRST = np.array([0])
 
 
 def joint(parents, times):
@@ -37,72 +39,47 @@ def joint(parents, times):
     return mean.ravel(), root @ root.T
 
 
-def measured(build, nodes, x):
-    x = np.array(x, float)
-    tasks = infer.Tasks(Likelihood(build, nodes), Box(x - np.inf, x + np.inf, x), seed=1)
-    budget = Budget.of(build(x), nodes)
-    return infer.measure(tasks.run, budget, budget.first, x)
+def measured(model, nodes, **keys):
+    none = np.zeros(0)
+    tasks = infer.Tasks(Likelihood(lambda _: model, nodes), Box(none, none, none), seed=1)
+    budget = replace(Budget.of(model, nodes, 32, groups=16), **keys)
+    return infer.measure(tasks.run, budget, budget.first, none)
 
 
-@pytest.mark.parametrize(
-    ("parents", "sd"),
-    [
-        ([0, 0, 1, 2, 3, 4, 5, 6], 0.1),
-        ([0, 0, 1, 2, 3, 4, 5, 6], 0.0),
-        ([0, 0, 0, 1, 1, 1, 2, 2], 0.1),
-    ],
-    ids=["series", "exact series", "tree"],
-)
-def test_a_partly_seen_oscillator_with_degenerate_noise_agrees_with_the_normal_law(parents, sd):
-    rng, times = np.random.default_rng(0), np.zeros(8)
-    for i in range(1, 8):
-        times[i] = times[parents[i]] + rng.uniform(0.2, 1.0)
+def test_a_partly_seen_oscillator_with_degenerate_noise_agrees_with_the_normal_law():
+    """One column sees the position exactly, and the other with noise. Most cells are empty."""
+    rng, parents = np.random.default_rng(0), np.r_[0, :7]
+    times = np.cumsum([0, 0.3, 0.9, 0.2, 0.5, 1.6, 0.4, 0.7])
     mean, covariance = joint(parents, times)
-    seen = 2 * np.array([2, 3, 4, 6, 7])
-    law = stats.multivariate_normal(mean[seen], covariance[np.ix_(seen, seen)] + sd**2 * np.eye(5))
-    y, values = law.rvs(random_state=rng), np.full((8, 1, 1), np.nan)
-    values[seen // 2, 0, 0] = y
+    rows, columns = np.array([2, 3, 4, 4, 6, 7]), np.array([0, 1, 0, 1, 1, 0])
+    errors = np.diag(0.1**2 * columns)
+    law = stats.multivariate_normal(mean[2 * rows], covariance[np.ix_(2 * rows, 2 * rows)] + errors)
+    y, values = law.rvs(random_state=rng), np.full((8, 2, 1), np.nan)
+    values[rows, columns, 0] = y
 
-    def build(x):
-        sde = SDE(2, lambda t, y: SLOPE @ y, lambda t, y: NOISE * x[0])
-        return Model(sde, jnp.asarray(START)[:, None], Gaussian(FIRST, sd, sd == 0))
-
+    sde = SDE(2, lambda t, x: SLOPE @ x, lambda t, x: NOISE)
+    seen = Gaussian(np.array([0, 0]), np.array([0, 0.1]), (True, False))
     nodes = join(parents, times, values)
-    found = measured(build, nodes, [1.0])
-    assert found.estimate.error < 0.05
-    assert abs(found.estimate.value - law.logpdf(y)) < 3 * found.estimate.error
+    found = measured(Model(sde, jnp.asarray(START)[:, None], seen), nodes)
+    assert abs(found.estimate.value - law.logpdf(y)) < 2 * found.estimate.error < 0.1
 
     path = jax.tree.map(lambda a: a[nodes.rows], smooth(found.groups))
-    wanted = mean + covariance[:, seen] @ np.linalg.solve(law.cov, y - law.mean)
+    wanted = mean + covariance[:, 2 * rows] @ np.linalg.solve(law.cov, y - law.mean)
     assert np.all(abs(path.mean[:, -1].ravel() - wanted) < 4 * path.error[:, -1].ravel() + 1e-6)
     assert path.error.max() < 0.05
 
 
-def test_a_fit_to_geometric_brownian_motion_finds_the_closed_form():
-    rng = np.random.default_rng(1)
-    times = np.r_[0, np.cumsum(rng.uniform(0.5, 1.0, 30))]
-    dt = np.diff(times)
-    moves = 0.05 * dt + 0.3 * np.sqrt(dt) * rng.normal(size=30)
-    ys = np.exp(np.r_[0, np.cumsum(moves)])
-    growth = moves.sum() / dt.sum()
-    sigma = np.sqrt(np.mean((moves - growth * dt) ** 2 / dt))
-    top = np.sum(stats.norm.logpdf(moves, growth * dt, sigma * np.sqrt(dt)) - np.log(ys[1:]))
+def test_rounds_even_the_weights_of_crossings_and_leave_the_likelihood_right():
+    """The second interval is one on which undamped linearisation runs away."""
+    ys, grid, dt = np.array([-1, -0.22, 1.06, -0.9]), np.linspace(-2.5, 2.5, 251), 2 / 32
+    step = stats.norm.pdf(grid[None], (grid + 4 * grid * (1 - grid**2) * dt)[:, None], dt**0.5)
+    places = np.rint((ys + 2.5) / 0.02).astype(int)
+    exact = np.log(np.linalg.matrix_power(step * 0.02, 32)[places[:-1], places[1:]] / 0.02)
 
-    def build(x):
-        sde = SDE(1, lambda t, y: x[0] * y, lambda t, y: x[1] * y, domain=lambda y: y > 0)
-        return Model(sde, jnp.ones((1, 1)), Gaussian(FIRST, 0.0, True))
-
-    nodes = join(np.r_[0, :30], times, np.r_[np.nan, ys[1:]][:, None, None])
-    box = Box(np.array([-np.inf, 0]), np.full(2, np.inf), np.array([0.2, 0.6]))
-    tasks, budget = (
-        infer.Tasks(Likelihood(build, nodes), box, 1),
-        Budget.of(build(box.start), nodes),
-    )
-    fit, found = infer.fit(tasks.run, budget, box, starts=1, profiled=[1], seed=1)
-    errors = np.sqrt(np.diagonal(fit.covariance))
-    assert np.all(abs(fit.values - [growth + sigma**2 / 2, sigma]) < 0.1 * errors)
-    assert errors[1] == pytest.approx(sigma / np.sqrt(60), rel=0.1)
-    assert found.estimate.value == pytest.approx(top, abs=0.1)
-    for side in fit.sides[1]:
-        ratio = sigma / side.end
-        assert 30 * (ratio**2 / 2 - 0.5 - np.log(ratio)) == pytest.approx(1.92, abs=0.25)
+    model = Model(double_well(stiffness=4), -jnp.ones((1, 1)), Gaussian(np.array([0]), 0.0, True))
+    nodes = join([0, 0, 1, 2], 2.0 * np.arange(4), np.r_[np.nan, ys[1:]][:, None, None])
+    found = measured(model, nodes, particles=256, course=Course(40, paths=256, always=True))
+    assert found.effort.guide
+    assert np.mean([group.ess for group in found.groups], axis=0).min() > 0.5
+    finest = np.log(np.mean(np.exp([group.sums[0] for group in found.groups]), axis=0))
+    assert finest.sum() == pytest.approx(exact.sum(), abs=0.15)

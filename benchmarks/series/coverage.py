@@ -1,0 +1,55 @@
+"""How often the 95% intervals hold the truth: Lorenz 63, of which x alone is seen, with an SD of 1.
+
+    python -m benchmarks.series.coverage [SERIES [ROWS]]
+
+Each fit is a job with default settings. The series share their compiled code.
+"""
+
+import sys
+import time
+
+import numpy as np
+
+from benchmarks.series import models
+from pipeline.plan.read import script_job
+from pipeline.record import prepare
+from sdes.nodes.infer import Tasks, infer
+from sdes.nodes.likelihood import Likelihood
+
+TRUTH, GUESS, START, GAP = np.array([10, 28, 8 / 3]), {"s": 8, "r": 25, "b": 2.2}, [1, 1, 25], 0.1
+
+
+def drift(state):
+    (s, r, b), (x, y, z) = TRUTH, state
+    return np.array([s * (y - x), x * (r - z) - y, x * y - b * z])
+
+
+def main(count=20, rows=40):
+    rng, program, offs, held = np.random.default_rng(0), None, [], []
+    starts = np.transpose([START] * count)
+    states = models.simulate(drift, lambda x: 3.0, starts, GAP, rows, rng, 2000)
+    for seed, seen in enumerate(states[:, 0].T + rng.normal(size=(count, rows))):
+        data = GAP * np.arange(rows), seen
+        series = {"data": data, "columns": ["x0"], "noise": {"gaussian": {"sd": 1}}}
+        fit = {f"sde.{name}": {"low": 0} for name in GUESS}
+        keys = {"series": series, "start": START, "fit": fit, "seed": seed}
+        plan = prepare.plan(*script_job({"factory": models.lorenz63, **GUESS}, keys))
+        program = program or Likelihood(plan.model, plan.nodes)
+        program.nodes, box, began = plan.nodes, plan.parameters.box, time.process_time()
+        with plan.settings():
+            run = Tasks(program, box, seed).run
+            fit = infer(run, plan.budget, box, plan.starts, plan.profiled, seed).fit
+        low, high = np.array([[side.end for side in sides] for sides in fit.sides.values()]).T
+        offs.append((fit.values - TRUTH) / np.sqrt(np.diagonal(fit.covariance)))
+        held.append((low < TRUTH) & (high > TRUTH))
+        seconds = time.process_time() - began
+        print(
+            seed, fit.values.round(2), offs[-1].round(2), held[-1], f"{seconds:.0f} s", flush=True
+        )
+    print(f"Of {count}, the profiles' intervals held s, r and b", np.sum(held, axis=0))
+    print("Those of 1.96 standard errors held", np.sum(np.abs(offs) < 1.96, axis=0))
+    print("Errors, in SEs: mean", np.mean(offs, axis=0), "and SD", np.std(offs, axis=0, ddof=1))
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

@@ -1,0 +1,61 @@
+"""The fit's search, on log-likelihoods that are known in closed form."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from pipeline.report.estimates import undetermined
+from sdes.nodes.infer import Care, Tasks
+from sdes.nodes.likelihood import Effort, Point
+from sdes.nodes.search import Box
+
+FREE, POSITIVE = (-np.inf, np.inf), (0, np.inf)
+
+
+def searched(function, bounds, start):
+    def point(effort, limit, x, keys):
+        slope = [(function(x + h) - function(x - h)) / 2e-7 for h in 1e-7 * np.eye(len(x))]
+        return Point(function(x), np.array(slope), True)
+
+    box, care = Box(*np.array(bounds, float).T, np.array(start, float)), Care(Effort(4, 2))
+    tasks = Tasks(SimpleNamespace(point=point), box, 0)
+    top, spread = tasks.finish(care, tasks.climb(care, box.origin))
+    x, slope, _ = box.natural(top.at)
+    sides = {i: [tasks.profile(care, top, i, way) for way in (-1, 1)] for i in range(len(x))}
+    fit = SimpleNamespace(values=x, covariance=spread * np.outer(slope, slope), sides=sides)
+    return fit, top, undetermined(SimpleNamespace(parameters=SimpleNamespace(box=box)), fit)
+
+
+def test_a_normal_likelihood_gives_its_mean_covariance_and_intervals():
+    mean, covariance = np.array([-3.0, 200]), np.array([[0.04, 1.6], [1.6, 100]])
+    precision = np.linalg.inv(covariance)
+    fit, _, loose = searched(
+        lambda x: -(x - mean) @ precision @ (x - mean) / 2, [FREE, POSITIVE], [1, 50]
+    )
+    sds = np.sqrt(np.diagonal(covariance))
+    assert np.all(abs(fit.values - mean) < 0.05 * sds)
+    assert fit.covariance == pytest.approx(covariance, rel=0.03)
+    for i, sides in fit.sides.items():
+        offs = [(side.end - mean[i]) / sds[i] for side in sides]
+        assert offs == pytest.approx([-1.96, 1.96], abs=0.1)
+    assert not loose
+
+
+def test_a_maximum_beyond_a_bound_is_held_on_it():
+    fit, top, loose = searched(
+        lambda x: -((x[0] + 1) ** 2) - (x[1] - x[0] - 2) ** 2 * 8, [POSITIVE, FREE], [1, 1]
+    )
+    assert top.moving.tolist() == [False, True]
+    assert fit.values == pytest.approx([0, 2], abs=0.02)
+    assert fit.covariance[1, 1] == pytest.approx(1 / 16, rel=0.03)
+    assert not loose
+
+
+def test_parameters_that_enter_only_by_their_product_are_undetermined():
+    _, _, loose = searched(
+        lambda x: -50 * np.log(x[0] * x[1] / 6) ** 2 - 50 * (x[2] - 1) ** 2,
+        [POSITIVE, POSITIVE, FREE],
+        [1, 1, 2],
+    )
+    assert set(loose) == {0, 1}
