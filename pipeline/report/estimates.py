@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import chdtrc
 
 from pipeline import report
@@ -79,6 +80,14 @@ def surprise(plan: Observed, forecast: Forecast) -> Vector:
     """For each node, roughly the chance of values so far from their forecast. 1 with none."""
     count = np.sum(plan.nodes.seen, axis=1) * plan.start.shape[1]
     return np.where(count, chdtrc(np.maximum(count, 1), np.nan_to_num(forecast.miss) ** 2), 1)
+
+
+def unexpected(plan: Observed, found: Found) -> NDArray[np.bool_]:
+    """The nodes further off than chance, or the forecast's being Gaussian, can explain."""
+    forecast = found.forecast
+    excuse = 2 * max(found.estimate.value - np.sum(forecast.log_density), 0)
+    least = forecast._replace(miss=np.sqrt(np.maximum(forecast.miss**2 - excuse, 0)))
+    return surprise(plan, least) * np.sum(plan.nodes.seen.any(axis=1)) < 1e-3
 
 
 def states(plan: Observed, found: Found, names: list[str], at: Any) -> dict[str, Vector]:

@@ -54,7 +54,7 @@ def figures(plan: Series, found: Found) -> dict[str, "Figure"]:
     shown = sorted(range(len(names)), key=lambda i: i not in coordinates)[:PANELS]
     figure, axes = report.named("plots").panels(1, len(shown), 9, 2.2 + 1.4 / len(shown))
     times, between = _between(plan, found)
-    path, odd = _path(plan, found, between), estimates.surprise(plan, found.forecast) < 1e-3
+    path, odd = _path(plan, found, between), estimates.unexpected(plan, found)
     with plan.settings():
         seen = rows.values / np.asarray(getattr(plan.model(found.values).seen, "scale", 1))
     for axis, i in zip(axes, shown, strict=True):

@@ -14,9 +14,8 @@ def on(plan: Observed, found: Found) -> Iterator[str]:
     yield from _on_effort(plan, found)
     if found.fit:
         yield from _on_fit(plan, found.fit)
-    odds = estimates.surprise(plan, found.forecast)
-    if odds.min() * np.sum(plan.nodes.seen.any(axis=1)) < 1e-3:
-        row = int(np.argmax(np.where(odds == odds.min(), found.forecast.miss, 0)))
+    if (odd := estimates.unexpected(plan, found)).any():
+        row = int(np.argmax(odd * found.forecast.miss))
         yield (
             f"{_place(plan, row)} is about {found.forecast.miss[row]:.2g} SDs from what the model "
             "expects. It may be a wrong value, or the model may not suit the data."
