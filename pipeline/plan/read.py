@@ -67,7 +67,11 @@ def read_job(source: Source, overrides: Overrides = ()) -> Job:
             raise InputError(f"{path} must hold keys and values, such as 'sde: {{name: ou}}'.")
     _anchor(tree, [home])
     for key, value in parse_overrides(overrides).items():
-        assign(tree, key, _plain(value))
+        fit, fitted = tree.get("fit"), key.removeprefix("fit.")
+        if value is None and fitted != key and isinstance(fit, dict) and fitted in fit:
+            del fit[fitted]  # In a file, a key with no value is fitted with no bounds.
+        else:
+            assign(tree, key, _plain(value))
     _anchor(tree, [Path.cwd(), home])
     return validated(Job, tree)
 

@@ -66,9 +66,7 @@ def _fitted(value: Any, prefix: str = "", found: dict[str, Any] | None = None) -
     found = {} if found is None else found
     for name, inner in value.items():
         key = f"{prefix}{name}"
-        if inner is None and key in found:
-            del found[key]
-        elif not isinstance(inner := {} if inner is None else inner, dict):
+        if not isinstance(inner := {} if inner is None else inner, dict):
             found[key] = inner
         elif (
             inner

@@ -93,9 +93,9 @@ def test_a_frame_with_the_users_own_noise_gives_a_likelihood_to_differentiate():
     with pytest.raises(InputError, match="float64"):
         jax.grad(ours)(0.7, 0.3)
     with jax.enable_x64():
-        assert found.metrics["log_likelihood"] == pytest.approx(exact(0.5, 0.2), abs=0.01)
+        assert found.metrics["log_likelihood"] == pytest.approx(float(exact(0.5, 0.2)), abs=0.01)
         got, wanted = (jax.value_and_grad(f, (0, 1))(0.7, 0.3) for f in (ours, exact))
-    assert np.array(jax.tree.leaves(got)) == pytest.approx(jax.tree.leaves(wanted), abs=0.1)
+    np.testing.assert_allclose(jax.tree.leaves(got), jax.tree.leaves(wanted), atol=0.1)
 
 
 @pytest.mark.parametrize(

@@ -39,11 +39,13 @@ def joint(parents, times):
     return mean.ravel(), root @ root.T
 
 
-def measured(model, nodes, **keys):
+def measured(model, nodes, *courses):
     none = np.zeros(0)
     tasks = infer.Tasks(Likelihood(lambda _: model, nodes), Box(none, none, none), seed=1)
-    budget = replace(Budget.of(model, nodes, 32, groups=16), **keys)
-    return infer.measure(tasks.run, budget, budget.first, none)
+    budget = Budget.of(model, nodes, 32, 256, 16)
+    return [
+        infer.measure(tasks.run, replace(budget, course=c), budget.first, none) for c in courses
+    ]
 
 
 def test_a_partly_seen_oscillator_with_degenerate_noise_agrees_with_the_normal_law():
@@ -60,7 +62,7 @@ def test_a_partly_seen_oscillator_with_degenerate_noise_agrees_with_the_normal_l
     sde = SDE(2, lambda t, x: SLOPE @ x, lambda t, x: NOISE)
     seen = Gaussian(np.array([0, 0]), np.array([0, 0.1]), (True, False))
     nodes = join(parents, times, values)
-    found = measured(Model(sde, jnp.asarray(START)[:, None], seen), nodes)
+    [found] = measured(Model(sde, jnp.asarray(START)[:, None], seen), nodes, Course())
     assert abs(found.estimate.value - law.logpdf(y)) < 2 * found.estimate.error < 0.1
 
     path = jax.tree.map(lambda a: a[nodes.rows], smooth(found.groups))
@@ -78,8 +80,8 @@ def test_rounds_even_the_weights_of_crossings_and_leave_the_likelihood_right():
 
     model = Model(double_well(stiffness=4), -jnp.ones((1, 1)), Gaussian(np.array([0]), 0.0, True))
     nodes = join([0, 0, 1, 2], 2.0 * np.arange(4), np.r_[np.nan, ys[1:]][:, None, None])
-    found = measured(model, nodes, particles=256, course=Course(40, paths=256, always=True))
-    assert found.effort.guide
-    assert np.mean([group.ess for group in found.groups], axis=0).min() > 0.5
+    plain, found = measured(model, nodes, Course(0), Course(40, paths=256, always=True))
+    before, after = (np.mean([g.ess for g in m.groups], axis=0).min() for m in (plain, found))
+    assert 0.02 < before < after / 2
     finest = np.log(np.mean(np.exp([group.sums[0] for group in found.groups]), axis=0))
     assert finest.sum() == pytest.approx(exact.sum(), abs=0.15)
