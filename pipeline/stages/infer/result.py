@@ -87,7 +87,8 @@ class Inference:
     @cached_property
     def _function(self) -> Any:
         plan, found = self._plan, self._found
-        program, effort = Likelihood(plan.model_at, plan.nodes), plan.budget.for_fit(found.effort, np.inf)
+        program = Likelihood(plan.model_at, plan.nodes)
+        effort = plan.budget.for_fit(found.effort, np.inf)
         return jax.jit(lambda changes, key: program.function(effort, found.limit, changes, key))
 
 
