@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from pipeline.plan.model import Given
 
 Out = str | os.PathLike[str] | None
+MORE_ROUNDS = ("rounds.count",)  # An adjoint that was cut short is not tried again for these.
 _PACKAGES = "adjoint-bridges jax jaxlib flax optax orbax-checkpoint ray zarr mlflow numpy"
 
 
@@ -124,7 +125,9 @@ def opened(plan: "Plan", folder: RunFolder) -> Iterator[RunFolder]:
             folder.metrics_file.unlink(missing_ok=True)
             changes |= {"state": "prepared", "error": None, "warnings": []}
         if old.get("identity") != plan.portable.identity:
-            changes |= {"missed": None, "rounds": None}
+            changes["rounds"] = None
+            if identity.conflicts(old.get("identity", {}), plan.portable.identity, MORE_ROUNDS):
+                changes["missed"] = None
         if not folder.is_settled() or (plan.job.rounds and plan.job.rounds.count):
             changes["format"] = FORMAT
         if not old or identity.of_store(old["identity"]) != identity.of_store(

@@ -7,7 +7,7 @@ import numpy as np
 from sdes.ends import Vector
 from sdes.twist.routes import merit
 
-ENOUGH = 0.95  # The ess after which an open-ended course only cools down.
+ENOUGH = 0.9  # The ess after which an open-ended course only cools down.
 WINDOW = 6  # Rounds whose bridges are pooled to judge that.
 COOLEST = 0.03  # The last round's share of the learning rate.
 
