@@ -1,7 +1,7 @@
-"""Unweighted bridges of three strongly coupled landmarks, against a long importance run.
+"""Bridges of three strongly coupled landmarks, against a long importance run.
 
 The reference is written here in NumPy, from the flow's covariance alone. Arguments such as
-`train.steps=1000` change the job.
+`rounds.count=0` change the job, which else has the defaults.
 """
 
 import sys
@@ -9,8 +9,11 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from scipy.special import softmax
 
 import pipeline
+from pipeline.plan import syntax
+from pipeline.plan.read import assign
 
 SHAPES = np.array([[[0, 0], [0.3, 0], [0.1, 0.3]], [[0.1, 0.1], [0.55, 0.05], [0.05, 0.4]]])
 WIDTH, AMPLITUDE, NUGGET, STEPS = 0.25, 0.15, 0.003, 100
@@ -49,20 +52,26 @@ def main() -> None:
             "steps": STEPS,
             "start": {"file": file, "specimen": 0},
             "end": {"file": file, "specimen": 1},
-            "data": {"paths": 65536, "shard_paths": 4096},
-            "network": {"width": 48, "depth": 3},
-            "train": {"steps": 6000, "learning_rate": 0.01},
-            "evaluate": {"samples": 1024},
-            "tracking": {"uri": "none"},
         }
-        print(pipeline.run(job, Path(scratch) / "run", overrides=sys.argv[1:]))
-        draw = pipeline.load(Path(scratch) / "run").sample(0, n=LEARNED_PATHS)
+        for key, _, value in (argument.partition("=") for argument in sys.argv[1:]):
+            assign(job, key, syntax.parse(value, key))
+        bridge = pipeline.learn(**job)
+    print(bridge.metrics)
+    draw = bridge.sample(0, n=LEARNED_PATHS)
+    middle, shares = draw.paths[:, STEPS // 2], softmax(draw.log_weights.astype(float))
     plain, weights = plain_guide(REFERENCE_PATHS)
     wanted, error = statistics(plain, weights)
     print(f"The reference has {1 / np.sum(weights**2):,.0f} effective paths. In standard errors:\n")
     print("| Bridges | Means, RMS | Covariances, RMS | Largest |\n|---|---|---|---|")
-    for name, x in {"learned": draw.paths[:, STEPS // 2], "plain guide": plain}.items():
-        found, own = statistics(x.astype(float), np.full(len(x), 1 / len(x)))
+    cases = {
+        "with weights": (middle, shares),
+        "without": (middle, None),
+        "plain guide": (plain, None),
+    }
+    for name, (x, given) in cases.items():
+        found, own = statistics(
+            x.astype(float), np.full(len(x), 1 / len(x)) if given is None else given
+        )
         z = (found - wanted) / np.hypot(error, own)
         means, covariances = (np.sqrt(np.mean(part**2)) for part in (z[:6], z[6:]))
         print(f"| {name} | {means:.1f} | {covariances:.1f} | {np.abs(z).max():.1f} |")

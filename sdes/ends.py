@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ MAX_ATOMS = 512  # How many points stand for a law in the start's mixture.
 
 class Law(ABC):
     """A distribution π of end points."""
+
+    is_measured: ClassVar[bool] = False  # Whether it is only the likelihood of a measurement.
 
     @abstractmethod
     def draw(self, key: Array, n: int) -> Array:
@@ -143,6 +145,7 @@ class Observed(Law):
     It is only a likelihood, since it may leave some directions free.
     """
 
+    is_measured = True
     matrix: Vector
     value: Vector
     sd: Vector

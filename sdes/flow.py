@@ -8,11 +8,12 @@ takes in the cheaper order: through the grid, or through the pairs of landmarks.
 import math
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sdes.ends import Vector
+from sdes.ends import Law, Point, Vector
 from sdes.noise import Noise, Root, Triangular
 from sdes.sde import SDE
 from sdes.triangular import cholesky
@@ -40,7 +41,7 @@ class Kernel:
             cell = (nodes[1] - nodes[0]) / (math.sqrt(math.pi) * self.width)
             scale = self.amplitude ** (1 / len(self.axes)) * math.sqrt(cell)
             # Far tails are cut off, since products of denormal numbers are slow.
-            factors.append(jnp.where(gap**2 < 64, scale * jnp.exp(-(gap**2) / 2), 0))
+            factors.append(scale * jnp.exp(-jnp.minimum(gap**2, 64) / 2) * (gap**2 < 64))
             slopes.append(gap / self.width)
         return factors, slopes
 
@@ -143,6 +144,33 @@ class Gridless(Flow):
         )
         shared = self.kernel.amplitude**2 * jnp.exp(-jnp.minimum(gaps, 32))
         return shared + self.kernel.nugget**2 * jnp.eye(self.n)
+
+
+@dataclass(frozen=True)
+class Digitised(Law):
+    """A flow's last state as it was measured: `value`, with independent errors of SD `sd`."""
+
+    is_measured = True
+    value: Vector
+    sd: float
+
+    def draw(self, key: Array, n: int) -> Array:
+        return Point(self.value).draw(key, n)
+
+    def land(self, key: Array, mean: Array, noise: Noise, dt: Array) -> tuple[Array, Array]:
+        """A free step and a made-up measurement of it, moved by that one's miss."""
+        assert isinstance(noise, Flow)
+        step, (z, error) = definite(noise.matrix() * dt), jax.random.normal(key, (2, len(mean)))
+        seen = Triangular(cholesky(step + self.sd**2 * jnp.eye(noise.n)), noise.dim)
+        free = mean + Triangular(cholesky(step), noise.dim).apply(z)
+        pull = seen.precision(self.value - free - self.sd * error).reshape(noise.n, -1)
+        return free + (step @ pull).ravel(), seen.log_density(self.value - mean, jnp.ones(()))
+
+
+def definite(covariance: Array) -> Array:
+    """Raised by about its rounding error, so that it has a factor however close the points come."""
+    rounding = 2 * math.sqrt(len(covariance)) * jnp.finfo(covariance.dtype).eps
+    return covariance + jnp.diag(rounding * jnp.diagonal(covariance))
 
 
 def likely_kernel(

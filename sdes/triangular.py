@@ -56,6 +56,16 @@ def solve_twice(lower: Array, values: Array) -> Array:
     return solve(lower.T[::-1, ::-1], solve(lower, values)[::-1])[::-1]
 
 
+def invert(lower: Array) -> Array:
+    """L⁻¹, by halves: products of matrices are twice as quick as a solve."""
+    if len(lower) <= 32:
+        return solve(lower, jnp.eye(len(lower), dtype=lower.dtype))
+    half = len(lower) // 2
+    first, second = invert(lower[:half, :half]), invert(lower[half:, half:])
+    across = -second @ (lower[half:, :half] @ first)
+    return jnp.block([[first, jnp.zeros_like(across.T)], [across, second]])
+
+
 def _one_matrix_at_a_time(function: Callable[..., Array]) -> Callable[..., Array]:
     safe = custom_vmap(function)
 

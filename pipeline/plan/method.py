@@ -15,7 +15,6 @@ from pipeline.plan.read import filled
 from pipeline.plan.rounds import Rounds
 from pipeline.plan.schema import Job
 from sdes.bridges.sample import Draw
-from sdes.ends import Observed
 from sdes.flow import ShapeSDE
 from sdes.problem import Problem
 
@@ -53,8 +52,9 @@ class Method(ABC):
                 f"method: {job.method} needs end.point, and a model other than kunita. "
                 "Use weighted."
             )
-        if isinstance(problem.end.law, Observed) and "rounds" not in cls.stages:
-            raise InputError(f"method: {job.method} cannot use end.observed. Use weighted.")
+        if problem.end.law.is_measured and "rounds" not in cls.stages:
+            key = "shapes.noise" if flow_of(problem) else "end.observed"
+            raise InputError(f"method: {job.method} cannot use {key}. Use weighted.")
         common = {
             "evaluate.samples": usual_samples(problem),
             "evaluate.refine": 1 if flow_of(problem) else 4,
@@ -112,7 +112,10 @@ class Method(ABC):
 
 def usual_samples(problem: Problem) -> int:
     dim = problem.sde.dim
-    return min(max(2**15 // dim, 512), 4096, max(EVALUATED_VALUES // (problem.steps * dim), 16))
+    most = max(EVALUATED_VALUES // (problem.steps * dim), 16)
+    if (flow := flow_of(problem)) and len(flow.base) > 64:  # Each step factors n × n matrices.
+        return min(256 if len(flow.base) <= 150 else 64, most)
+    return min(max(2**15 // dim, 512), 4096, most)
 
 
 def flow_of(problem: Problem) -> ShapeSDE | None:

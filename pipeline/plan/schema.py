@@ -176,6 +176,9 @@ class Shapes(Reading):
 
     align: bool = False
     """Procrustes alignment: work where both shapes are centred, of RMS radius 1, and face alike."""
+    noise: Annotated[float, BeforeValidator(_not_bool), Field(ge=0)] | None = None
+    """The SD of the end's digitising error, in RMS radii with `align` and else in the file's units.
+    By default the end is exact."""
     points: Count | list[Count] | None = None
     """Resample the outlines to this many points in all, or for each curve."""
     curves: list[Count] | None = None

@@ -33,9 +33,10 @@ def save_more(folder: Path, plan: Shapes, draw: Draw) -> None:
 class ShapePlots:
     def __init__(self, plan: Shapes, draw: Draw) -> None:
         pair, times, paths = plan.pair, draw.times, plan.positions(draw)
+        view = np.eye(2)
         if paths.shape[-1] == 3:
-            paths = paths @ np.linalg.svd(pair.end - pair.end.mean(axis=0))[2][:2].T
-        self.times, self.paths = times, paths
+            view = np.linalg.svd(pair.end - pair.end.mean(axis=0))[2][:2].T
+        self.times, self.paths, self.end = times, (paths := paths @ view), pair.end @ view
         runs = np.split(np.arange(len(pair.index)), np.cumsum(pair.curves)[:-1])
         loops = (np.append(r, r[:1]) if c else r for r, c in zip(runs, pair.closed, strict=True))
         self.curves = [pair.index[run] for run in loops] if plan.outlined else []
@@ -80,7 +81,7 @@ class ShapePlots:
     def animation(self) -> bytes:
         figure, (ax,) = panels(1, width=4, height=4)
         canvas, frames = FigureCanvasAgg(figure), []
-        self._shape(ax, self.paths[0, -1], "0.8")
+        self._shape(ax, self.end, "0.8")
         ax.set(xticks=[], yticks=[], title=" ")
         canvas.draw()
         figure.set_layout_engine("none")
@@ -99,7 +100,7 @@ class ShapePlots:
 
     def _ends(self, ax: Any) -> None:
         self._shape(ax, self.paths[0, 0], "C3")[0].set_label("start")
-        self._shape(ax, self.paths[0, -1], "black")[0].set_label("end")
+        self._shape(ax, self.end, "black")[0].set_label("end")
         ax.figure.legend(loc="outside lower center", ncols=4, frameon=False)
 
     def _shape(self, ax: Any, points: Vector, colour: Any) -> list[Any]:

@@ -42,7 +42,12 @@ def on_draw(learned: Learned, draw: Draw) -> Iterator[str]:
         if learned.is_refined:
             mend = MORE_ROUNDS
         if flow_of(problem):
-            mend = "fewer shapes.points, a smaller sde.width or a larger sde.nugget"
+            mend = "sampling with --smc, a larger shapes.noise or fewer shapes.points"
+        if flow_of(problem) and problem.end.is_point:
+            mend = (
+                "or an end that need not be hit exactly: set shapes.noise to its digitising "
+                "error, such as 0.02 with shapes.align"
+            )
         yield (
             f"ess is low ({draw.ess:.3f}): these bridges are far from the true ones, and even "
             f"weighted estimates are noisy. Try a finer time grid, {mend}."

@@ -76,6 +76,16 @@ class Proposal(NamedTuple):
     # (k, x, y, z) → the next state, and log of the Euler step's density over the proposal's.
     move: Callable[[Array, Array, Array, Array], tuple[Array, Array]]
     score: Callable[[Array, Array, Array], Array]  # (k, x, y) → the score that it follows
+    # (k, x, y) → log p(t, x; T, y) but for a term in t, if it can tell without integrating.
+    level: Callable[[Array, Array, Array], Array] | None = None
+    together: int | None = None  # The most paths to step at once, if each needs large matrices.
+
+    def each(self, function: Callable[..., Any], *columns: Any) -> Any:
+        """`vmap`, or a loop whose derivative keeps nothing but its arguments."""
+        if self.together is None:
+            return jax.vmap(function)(*columns)
+        batch = self.together if self.together > 1 else None
+        return jax.lax.map(jax.checkpoint(lambda row: function(*row)), columns, batch_size=batch)
 
     def aims(self, problem: Problem, paths: Array) -> Array:
         """Where each step of these paths but the last goes on average: (n, L − 1, d)."""
@@ -162,7 +172,7 @@ def advance(
         valid = problem.sde.contains(new) & jnp.isfinite(gain + size)
         return jnp.where(valid, new, x), jnp.where(valid, gain, -jnp.inf)
 
-    return jax.vmap(one)(xs, ys, zs)
+    return proposal.each(one, xs, ys, zs)
 
 
 def land(
@@ -183,7 +193,7 @@ def land(
             return problem.end.law.land(key, mean, noise, dt)
         return y, noise.root().log_density(y - mean, dt)
 
-    landed, gains = jax.vmap(one)(jax.random.split(key, len(xs)), xs, ys)
+    landed, gains = proposal.each(one, jax.random.split(key, len(xs)), xs, ys)
     return landed, jnp.where(jnp.isnan(gains), -jnp.inf, gains)
 
 

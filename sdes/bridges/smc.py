@@ -92,6 +92,9 @@ def resampled(
 
 
 def _ahead(proposal: Proposal, k: Array, xs: Array, y: Array, alive: Array) -> Array:
+    if level := proposal.level:
+        levels = proposal.each(lambda x: level(k, x, y), xs)
+        return jnp.nan_to_num(levels - jnp.nanmedian(levels), nan=0, posinf=0, neginf=0)
     centre = jnp.mean(xs, axis=0, where=alive[:, None])
     nodes, shares = np.polynomial.legendre.leggauss(3)
 

@@ -4,6 +4,7 @@ A lost route only ever lowers the log density. Each sign is given as a sentence.
 """
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -51,7 +52,7 @@ def unvisited(
         policy, ends = method.policy(params, frame, problem.times), paths[:, -1]
 
         def gain(k: Array) -> Array:
-            zs = jax.vmap(policy.normals, (None, 0, 0))(k, paths[:, k], paths[:, k + 1])
+            zs = policy.proposal().each(partial(policy.normals, k), paths[:, k], paths[:, k + 1])
             return advance(problem, policy.proposal(), k, paths[:, k], ends, zs)[1]
 
         last = land(problem, policy.proposal(), jax.random.key(0), paths[:, -2], ends)[1]

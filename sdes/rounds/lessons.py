@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sdes import weights
-from sdes.bridges.sample import walk
+from sdes.bridges.sample import Proposal, walk
 from sdes.rounds.network import Cue
 from sdes.rounds.policy import Network, Policy
 
@@ -49,7 +49,7 @@ def practise(policy: Policy, key: Array, paths: int, points: int) -> tuple[Lesso
     slopes, (states, log_weights) = jax.grad(total, has_aux=True)(normals)
 
     def cues(k: Array, path: Array) -> Cue:
-        return _at_points(policy.cue, k, states[path, k])
+        return _at_points(proposal, policy.cue, k, states[path, k])
 
     drawn = normals, slopes, log_weights
     return teach(policy.network, cues, choice_key, *drawn, points), log_weights
@@ -89,7 +89,7 @@ def imitate(policy: Policy, key: Array, paths: Array, aims: Array, points: int) 
         return Lesson(policy.cue(k, x, lean), shift, jnp.zeros_like(shift))
 
     k, path = _choose(key, jnp.zeros(len(paths)), aims.shape[1], points)
-    return _at_points(at_point, k, paths[path, k], aims[path, k])
+    return _at_points(policy.proposal(), at_point, k, paths[path, k], aims[path, k])
 
 
 def _tempered(log_weights: Array) -> Array:
@@ -111,6 +111,6 @@ def _choose(key: Array, log_weights: Array, steps: int, points: int) -> tuple[Ar
     return k, weights.resample(path_key, log_weights, points)
 
 
-def _at_points(function: Any, *columns: Array) -> Any:
+def _at_points(proposal: Proposal, function: Any, *columns: Array) -> Any:
     """In batches, since each point looks up matrices of its own time."""
-    return jax.lax.map(lambda row: function(*row), columns, batch_size=256)
+    return proposal._replace(together=proposal.together or 256).each(function, *columns)

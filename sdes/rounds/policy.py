@@ -26,9 +26,13 @@ class Policy:
 
     def move(self, k: Array, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
         lean = self.twist.lean(k, x)
-        shift, log_scale = (self.scene.trust * a for a in self.network(self.cue(k, x, lean)))
+        shift, log_scale = self.correction(k, x, lean)
         new, gain = self.twist.step(k, x, lean, shift + jnp.exp(log_scale) * z)
         return new, gain + jnp.sum(z**2 / 2 + log_scale)
+
+    def correction(self, k: Array, x: Array, lean: Lean) -> tuple[Array, Array]:
+        shift, log_scale = self.network(self.cue(k, x, lean))
+        return self.scene.trust * shift, self.scene.trust * log_scale
 
     def score(self, k: Array, x: Array, y: Array) -> Array:
         return self.twist.score(k, x, self.move(k, x, y, jnp.zeros(len(self.scene.axes)))[0])
@@ -36,7 +40,7 @@ class Policy:
     def normals(self, k: Array, x: Array, new: Array) -> Array:
         """The z that would take the k-th step from x to `new`."""
         lean = self.twist.lean(k, x)
-        shift, log_scale = (self.scene.trust * a for a in self.network(self.cue(k, x, lean)))
+        shift, log_scale = self.correction(k, x, lean)
         return (self.twist.shake(k, x, lean, new) - shift) * jnp.exp(-log_scale)
 
     def cue(self, k: Array, x: Array, lean: Lean | None = None) -> Cue:

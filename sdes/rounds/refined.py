@@ -32,7 +32,7 @@ class Scouted(NamedTuple):
 
 
 class Refined(Method[Scene]):
-    frame_type = Scene
+    frame_type, policy_type = Scene, Policy
 
     def __init__(self, problem: Problem, width: int, depth: int) -> None:
         super().__init__(problem)
@@ -68,7 +68,7 @@ class Refined(Method[Scene]):
         return nnx.merge(self._graph, params)
 
     def policy(self, params: Params, frame: Scene, times: Array) -> Policy:
-        return Policy(self.problem, frame, self.network(params), times)
+        return self.policy_type(self.problem, frame, self.network(params), times)
 
     def proposal(self, params: Params, frame: Scene, times: Array) -> Proposal:
         return self.policy(params, frame, times).proposal()

@@ -17,6 +17,7 @@ from sdes.score.operator import Operator
 from sdes.score.paper import Regression
 from sdes.score.weighted import Corrected, Tilted
 from sdes.tilt import Tilt
+from sdes.twist.flow import end_of
 
 TRIALS = 48
 
@@ -40,7 +41,7 @@ class Shapes(Corrected[Choice]):
         self, problem: Problem, kind: str, width: int, depth: int, guide: bool = True
     ) -> None:
         self.sde, self._guided = _shape_sde(problem), guide
-        ends = np.stack([problem.start, problem.point]).reshape(2, *self.sde.base.shape)
+        ends = np.stack([problem.start, end_of(problem)[0]]).reshape(2, *self.sde.base.shape)
         ends = ends + self.sde.base
         self._near = pairs.neighbours(ends) if kind == "pairs" else None
         self._centre, self._size = ends.mean(axis=(0, 1)), float(ends.std(axis=1).mean())

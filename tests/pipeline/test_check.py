@@ -78,3 +78,12 @@ def test_a_folder_that_holds_another_job_is_a_warning_unless_it_was_named():
     assert "holds a different job" in bridges("check", SMALL | {"steps": 30}).stderr
     with pytest.raises(pipeline.InputError, match="holds a different job"):
         bridges("check", SMALL | {"steps": 30}, "--out=runs/job")
+
+
+def test_noise_needs_no_adjoint_and_is_doubted_in_another_unit():
+    Path("two.tps").write_text(TPS)
+    found = json.loads(bridges("check", SHAPES, "--json", "shapes.noise=5").stdout)
+    assert (found["stages"], found["store_bytes"]) == (["rounds", "evaluate"], 0)
+    assert "of the end's RMS radius" in found["warnings"][-1]
+    with pytest.raises(pipeline.InputError, match=r"paper cannot use shapes\.noise"):
+        bridges("check", SHAPES, "shapes.noise=0.02", "method=paper")

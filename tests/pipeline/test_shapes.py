@@ -6,11 +6,15 @@ from support import bridges, run_here
 
 import pipeline
 from pipeline.inputs.landmarks import write_tps
+from pipeline.stages import advice
+from pipeline.stages.learned import Learned
+from sdes.bridges.sample import Draw
 
 QUICK = {
     "steps": 20,
     "data": {"paths": 256, "shard_paths": 64},
     "train": {"steps": 20, "batch": 16},
+    "rounds": {"count": 0},
     "tracking": {"uri": "none"},
 }
 
@@ -54,8 +58,31 @@ def test_unordered_landmarks_in_three_dimensions():
         "end": {"file": "skulls.npy", "specimen": 1},
         "evaluate": {"samples": 256},
     }
-    assert run_here(job, "run").metrics()["ess"] > 0.7
+    folder = run_here(job, "run")
+    assert folder.metrics()["ess"] > 0.7
+    uneven = Draw(np.arange(2.0), np.zeros((64, 2, 15)), np.arange(64.0))
+    assert "set shapes.noise" in "".join(advice.on_draw(Learned(folder.plan(), folder), uneven))
     assert bridges("sample", "run", "-n", 3).returncode == 0
     paths = xarray.open_zarr("run/samples/1.zarr", consolidated=False).paths
     assert paths.dims == ("path", "time", "landmark", "coordinate")
     np.testing.assert_array_equal(paths[0, [0, -1]], shapes)
+
+
+def test_an_end_with_noise_is_bridged_by_the_twist_on_any_number_of_points():
+    shapes = np.stack([outline(1.2, 0, 100, 500), outline(1.8, 1, 300, 900j)])
+    write_tps(Path("leaves.tps"), shapes, ["young", "old"])
+    specimens = {"start": {"file": "leaves.tps"}, "end": {"file": "leaves.tps", "specimen": 1}}
+    bridge = pipeline.learn(
+        {"name": "kunita", "width": 0.4, "displacements": True},
+        out="run",
+        **specimens,
+        steps=8,
+        shapes={"align": True, "noise": 0.02, "points": 8, "closed": True},
+        rounds={"count": 0},
+    )
+    assert bridge.metrics["ess"] > 0.8
+    finer = pipeline.load("run", points=20)
+    draw = finer.sample(0, n=64)
+    assert draw.ess > 0.7
+    misses = finer.landmarks(draw)[:, -1, 0] - shapes[1, 0]
+    assert 0.2 < misses.std() / (0.02 * np.sqrt(shapes[1].var(axis=0).sum())) < 1.2

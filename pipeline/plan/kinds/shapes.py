@@ -1,5 +1,6 @@
 """Bridges between two specimens of landmark files."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from pipeline.errors import InputError
 from pipeline.inputs.landmarks import READ_KEYS, Pair, match_pair, read_landmarks
+from pipeline.inputs.landmarks.procrustes import rms_radius
 from pipeline.inputs.text import keys_under, qualify
 from pipeline.plan import schema
 from pipeline.plan.kinds.vectors import Vectors
@@ -14,9 +16,9 @@ from pipeline.plan.method import Method, flow_of
 from pipeline.plan.model import Factory
 from pipeline.plan.read import changed
 from pipeline.plan.schema import Job
-from sdes import ends
+from sdes import SDE, ends
 from sdes.bridges.sample import Draw
-from sdes.flow import ShapeSDE
+from sdes.flow import Digitised, ShapeSDE
 from sdes.problem import Problem
 
 MAX_LANDMARKS = 2000  # Each step of a bridge factors a matrix of this size.
@@ -41,6 +43,7 @@ class Shapes(Vectors[Method]):
         keys = job.shapes or schema.Shapes()
         pair = _read_pair(job, keys)
         notes = tuple(qualify(note, "shapes") for note in pair.notes)
+        notes += tuple(_doubts(pair, keys))
         shapes = np.stack([pair.start, pair.end])
         offered = {"shapes": shapes, "horizon": job.horizon}
         taken = {name: value for name, value in offered.items() if factory.takes(name)}
@@ -51,7 +54,7 @@ class Shapes(Vectors[Method]):
             )
         base = sde.base if isinstance(sde, ShapeSDE) else 0 * pair.start
         start, end = (shapes - base).reshape(2, -1)
-        problem = Problem(sde, job.horizon, job.steps, start, ends.End(ends.Point(end)))
+        problem = Problem(sde, job.horizon, job.steps, start, _end(sde, end, keys.noise))
         outlined = bool(len(pair.curves) > 1 or keys.curves or keys.points or any(pair.closed))
         return cls.around(
             problem, job, factory, notes=notes, pair=pair, base=base, outlined=outlined
@@ -89,6 +92,24 @@ class Shapes(Vectors[Method]):
         return self.pair.restore(self.positions(draw), fractions)
 
 
+def _end(sde: SDE, shape: ends.Vector, noise: float | None) -> ends.End:
+    if not noise:
+        return ends.End(ends.Point(shape))
+    if isinstance(sde, ShapeSDE):
+        return ends.End(Digitised(shape, noise), weighted=True)
+    return ends.End(ends.Normal(shape, np.full_like(shape, noise)), weighted=True)
+
+
+def _doubts(pair: Pair, keys: schema.Shapes) -> Iterator[str]:
+    """A noise in the wrong unit, as when `align` was forgotten."""
+    radius = rms_radius(pair.end)
+    if keys.noise and radius and not 1e-3 <= (share := keys.noise / radius) <= 0.5:
+        yield (
+            f"shapes.noise is {share:.2g} of the end's RMS radius, where 0.005 to 0.05 is "
+            "usual. It is in RMS radii with shapes.align, and else in the file's units."
+        )
+
+
 def _read_pair(job: Job, shapes: schema.Shapes) -> Pair:
     """The specimens in the frame that the bridge works in."""
     assert isinstance(job.start, schema.Specimen) and job.end.file is not None
@@ -104,7 +125,7 @@ def _read_pair(job: Job, shapes: schema.Shapes) -> Pair:
                 "Resample to fewer."
             )
         start, end = (first, job.start.specimen), (second, job.end.specimen or 0)
-        return match_pair(start, end, exact=not keys.get("noise"), **matching)
+        return match_pair(start, end, exact=not shapes.noise, **matching)
 
 
 KIND = Shapes

@@ -10,11 +10,10 @@ from pipeline.errors import InputError
 from pipeline.plan.kind import Storage
 from pipeline.plan.learner import Learner, room
 from pipeline.plan.method import flow_of
-from pipeline.plan.rounds import MAX_DIM, Rounds
+from pipeline.plan.rounds import MAX_DIM, FlowRounds, Rounds
 from pipeline.plan.schema import Job
 from sdes import cloud, pilot
 from sdes.compiling import light_jit
-from sdes.ends import Observed
 from sdes.problem import Problem
 
 
@@ -26,15 +25,16 @@ class Weighted(Learner):
 
     def __init__(self, job: Job, problem: Problem) -> None:
         super().__init__(job, problem)
-        if isinstance(problem.end.law, Observed):  # Adjoint paths have no law to begin from.
+        if problem.end.law.is_measured:  # Adjoint paths have no law to begin from.
             self.stages, self.storage = ("rounds", "evaluate"), Storage(grows=self.grows)
 
     @cached_property
     def rounds(self) -> Rounds | None:
         needed, asked = self.stages[0] == "rounds", self.job.rounds and self.job.rounds.count
-        if (asked == 0 and not needed) or flow_of(self.problem):
+        if asked == 0 and not needed:
             return None
-        if (rounds := Rounds.of(self.job, self.problem)) or not (needed or asked):
+        kind = FlowRounds if flow_of(self.problem) else Rounds
+        if (rounds := kind.of(self.job, self.problem)) or not (needed or asked):
             return rounds
         raise InputError(
             f"{'end.observed' if needed else 'rounds.count'}: needs at most {MAX_DIM} dimensions, "

@@ -49,7 +49,9 @@ def bridges(
 ) -> Draw:
     """The evaluation's bridges from the job's start."""
     problem, wanted = learned.problem, learned.plan.method.evaluate
-    count = max(wanted.samples // 16, 2) * 16 if smc else wanted.samples
+    count = wanted.samples
+    if smc:  # Dense shapes have few samples, and 16 populations of those would each be too small.
+        count = max(count // 16, 2) * 16 * (4 if flow_of(problem) and count <= 256 else 1)
     starts = np.tile(problem.start, (count, 1))
     ends = None if end is None else np.broadcast_to(end, starts.shape)
     times = np.linspace(0, problem.horizon, problem.steps * refine + 1)
@@ -70,7 +72,8 @@ def weights(learned: Learned, draw: Draw) -> dict[str, float]:
     for suffix, (source, frame) in _cases(learned).items():
         if not source.has_weights:
             continue
-        own = bridges(source, frame, end=end) if suffix else draw
+        same = source is learned and _alike(frame, learned.frame)
+        own = draw if same else bridges(source, frame, end=end)
         metrics[f"ess{suffix}"] = own.ess
         if own.lost < len(own.paths) / 4:  # This still tells scores apart where ess is near 1/n.
             low, high = np.quantile(own.log_weights, [0.25, 0.75], method="higher")
@@ -184,6 +187,10 @@ def _solved(
         parts.append(solution.truth(seed, n, y))
     joined = jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-2), *parts)
     return joined, {} if problem.end.is_input else {"log_density_grid": solution.log_density}
+
+
+def _alike(one: Frame, other: Frame) -> bool:
+    return all(np.array_equal(table, vars(other)[name]) for name, table in vars(one).items())
 
 
 def _cases(learned: Learned) -> dict[str, tuple[Learned, Frame]]:

@@ -22,7 +22,6 @@ from sdes.compiling import light_jit
 from sdes.ends import Vector
 
 GOOD = 0.88  # The ess of the adjoint's bridges that needs no twist.
-GOOD_TWIST = 0.93  # The ess of the twist's that needs no rounds.
 GOOD_IF_LINEAR = 0.8  # The adjoint's Gaussian then errs only by chance, and hides no route.
 USABLE = 0.05  # The ess from which the adjoint's bridges are worth imitating.
 SCOUTS = 128  # Trial bridges on each route.
@@ -60,7 +59,7 @@ def _refine(plan: Plan, rounds: Rounds, record: Record, engine: Engine) -> dict[
     first = Progress(scouted.scene, state, state)
     twist = Fitted(scorer, state.params, scorer.baselines(scouted.scene)["start"])
     tried["twist"], course = trials.draw(Learned(plan, record, twist)), None
-    alone = tried["twist"].ess >= GOOD_TWIST and scouted.taught == 1
+    alone = scouted.taught == 1 and not rounds.are_needed(tried["twist"])
     if rounds.count == 0 or (rounds.count is None and alone):
         teaching.save(progress := first)
     else:
@@ -106,7 +105,7 @@ def _aimed(sampler: Learned, draw: Draw) -> tuple[Draw, Vector]:
 
 def _joined(shown: list[tuple[Draw, Vector]]) -> tuple[Vector, ...]:
     """The paths that were not lost, and their aims. The twist alone needs no imitating."""
-    if len(shown) == 1:
+    if len(shown) <= 1:
         return ()
     kept = np.concatenate([draw.log_weights > -math.inf for draw, _ in shown])
     paths, aims = zip(*((draw.paths, aims) for draw, aims in shown), strict=True)
