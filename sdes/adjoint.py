@@ -5,11 +5,13 @@ density p(t, ·; T, y).
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from sdes.calculus import derivative, divergence, over_axes
+from sdes.calculus import Field, derivative, divergence, over_axes
 from sdes.noise import Diagonal
 from sdes.sde import SDE
+from sdes.triangular import TINY
 
 
 def coefficients(sde: SDE, t: Array, x: Array) -> tuple[Array, Array]:
@@ -30,7 +32,8 @@ def automatic(sde: SDE, t: Array, x: Array) -> tuple[Array, Array]:
     if sde.is_additive(t, x):
         return alpha, c
     diagonal = isinstance(sde.noise(t, x), Diagonal)
-    first, second = (_diagonal_terms if diagonal else _matrix_terms)(sde, t, x)
+    terms = _diagonal_terms if diagonal else _tiny_terms if len(x) <= TINY else _matrix_terms
+    first, second = terms(sde, t, x)
     return alpha + first, c + second / 2
 
 
@@ -41,6 +44,18 @@ def _diagonal_terms(sde: SDE, t: Array, x: Array) -> tuple[Array, Array]:
 
     slopes, curvatures = over_axes(along, x).T
     return slopes, jnp.sum(curvatures)
+
+
+def _tiny_terms(sde: SDE, t: Array, x: Array) -> tuple[Array, Array]:
+    """Entry by entry, and by symmetry only those on and below the diagonal."""
+    axes, units = range(len(x)), np.eye(len(x), dtype=x.dtype)
+
+    def slope(i: int, j: int) -> Field:
+        return derivative(lambda x: sde.noise(t, x).covariance(units[j])[i], units[j])
+
+    pairs = [(i, j) for i in axes for j in range(i + 1)]
+    second = sum((1 + (i != j)) * derivative(slope(i, j), units[i])(x) for i, j in pairs)
+    return jnp.stack([sum(slope(i, j)(x) for j in axes) for i in axes]), jnp.asarray(second)
 
 
 def _matrix_terms(sde: SDE, t: Array, x: Array) -> tuple[Array, Array]:

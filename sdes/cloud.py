@@ -1,6 +1,6 @@
 """Weighted adjoint paths: Heun steps, with resampling when the weights grow uneven."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ from jax import Array
 
 from sdes import adjoint, weights
 from sdes.euler import euler
+from sdes.normals import normal
 from sdes.problem import Problem
 from sdes.tilt import Tilt
 
@@ -44,6 +45,12 @@ class _Particle(NamedTuple):
     origin: Array
 
 
+class _Swarm(NamedTuple):
+    particles: _Particle  # With mean weight 1.
+    share: Array  # Each one's share of the weight.
+    ess: Array
+
+
 def simulate(
     problem: Problem, n: int, substeps: int, key: Array, tilt: Tilt | None = None
 ) -> tuple[Cloud, Health]:
@@ -64,7 +71,7 @@ def simulate(
         drift, rate = coefficients(times[-1], y)
         return _Particle(y, drift, rate, jnp.where(sde.contains(y), log_weight, -jnp.inf), origin)
 
-    def heun(t: Array, old: _Particle, z: Array) -> tuple[_Particle, Array]:
+    def heun(t: Array, old: _Particle, z: Array) -> tuple[_Particle, list[Array]]:
         earlier = jnp.maximum(t - dt, 0)
         noise = sde.noise(t - dt / 2, old.x)
         move = old.drift * dt + noise.apply(z) * dt**0.5
@@ -82,47 +89,46 @@ def simulate(
         new = _Particle(x, drift, rate, old.log_weight + gain, old.origin)
         dropped = old._replace(log_weight=jnp.full_like(gain, -jnp.inf))
         unit = jnp.where(noise.variances() > 0, 1 / noise.variances(), 0)
-        change = jnp.stack([jnp.sum(bend**2 * unit), jnp.sum(move**2 * unit)])
+        change = [jnp.where(valid, jnp.sum(v**2 * unit), 0) for v in (bend, move)]
         kept = jax.tree.map(lambda a, b: jnp.where(valid, a, b), new, dropped)
         outside = jnp.all(jnp.isfinite(move)) & ~(sde.admits(old.x + move) & sde.admits(x))
-        return kept, jnp.append(jnp.where(valid, change, 0), outside)
+        return kept, [*change, outside]
 
-    def substep(swarm: _Particle, inputs: tuple[Array, Array]) -> tuple[_Particle, Array]:
+    def substep(swarm: _Swarm, inputs: tuple[Array, Array]) -> tuple[_Swarm, Array]:
         t, key = inputs
         choice_key, noise_key = jax.random.split(key)
-        swarm = _resampled_if_uneven(choice_key, swarm)
-        share = jax.nn.softmax(swarm.log_weight)
-        z = jax.random.normal(noise_key, (n, noises))
-        swarm, change = jax.vmap(heun, (None, 0, 0))(t, swarm, z)
-        lost = jnp.sum(jnp.where(jnp.isfinite(swarm.log_weight), 0, share))
-        bend, move, outside = share @ change
-        return _normalised(swarm), jnp.nan_to_num(jnp.stack([lost, outside, (bend / move) ** 0.5]))
+        old, share = _resampled_if_uneven(choice_key, swarm)
+        z = normal(noise_key, (n, noises))
+        new, change = jax.vmap(heun, (None, 0, 0))(t, old, z)
+        changes = ~jnp.isfinite(new.log_weight), *change
+        lost, bend, move, outside = (jnp.sum(share * each) for each in changes)
+        return _normalised(new), jnp.nan_to_num(jnp.stack([lost, outside, (bend / move) ** 0.5]))
 
-    def record(swarm: _Particle, *found: Array) -> tuple[Array, ...]:
-        ancestors = (1 + jnp.sum(jnp.diff(swarm.origin) != 0)) / n
-        health = weights.ess(swarm.log_weight), ancestors, *found
-        return swarm.x, swarm.log_weight, swarm.origin, *health
+    def record(swarm: _Swarm, *found: Array) -> tuple[Array, ...]:
+        x, _, _, log_weight, origin = swarm.particles
+        ancestors = (1 + jnp.sum(jnp.diff(origin) != 0)) / n
+        return x, log_weight, origin, jnp.stack([swarm.ess, ancestors, *found])
 
-    def step(swarm: _Particle, inputs: tuple[Array, Array]) -> tuple[_Particle, tuple[Array, ...]]:
-        t, key = inputs
-        inner = t - dt * jnp.arange(substeps), jax.random.split(key, substeps)
+    def step(carry: tuple[_Swarm, Any], inputs: tuple[Array, Array]) -> tuple[Any, None]:
+        (swarm, rows), (k, key) = carry, inputs
+        inner = times[k + 1] - dt * jnp.arange(substeps), jax.random.split(key, substeps)
         swarm, found = jax.lax.cond(
-            jnp.any(jnp.isfinite(swarm.log_weight)),  # A cloud that is all lost costs no more.
+            swarm.ess > 0,  # A cloud that is all lost costs no more.
             lambda: jax.lax.scan(substep, swarm, inner),
             lambda: (swarm, jnp.zeros((substeps, 3))),
         )
         lost, outside = 1 - jnp.prod(1 - found[:, :2], axis=0)
-        return swarm, record(swarm, lost, outside, jnp.mean(found[:, 2]))
+        row = record(swarm, lost, outside, jnp.mean(found[:, 2]))
+        rows = jax.tree.map(lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, k, 1), rows, row)
+        return (swarm, rows), None
 
     swarm = _normalised(jax.vmap(launch)(ends, jnp.arange(n, dtype=jnp.int32)))
-    refused = jnp.mean(~jnp.isfinite(swarm.log_weight))
+    refused = jnp.mean(~jnp.isfinite(swarm.particles.log_weight))
     last = record(swarm, refused, refused, jnp.zeros(()))
-    inputs = times[1:], jax.random.split(path_key, problem.steps)
-    rows = jax.lax.scan(step, swarm, inputs, reverse=True)[1]
-    x, log_weights, origins, *health = (
-        jnp.concatenate([a, b[None]]) for a, b in zip(rows, last, strict=True)
-    )
-    return Cloud(x.swapaxes(0, 1), log_weights.T, origins.T, ends), Health(*health)
+    rows = tuple(jnp.repeat(a[:, None], problem.steps + 1, axis=1) for a in last)
+    inputs = jnp.arange(problem.steps), jax.random.split(path_key, problem.steps)
+    x, log_weights, origins, health = jax.lax.scan(step, (swarm, rows), inputs, reverse=True)[0][1]
+    return Cloud(x, log_weights, origins, ends), Health(*health)
 
 
 def unweighted(problem: Problem, paths: Array) -> tuple[Cloud, Health]:
@@ -157,16 +163,25 @@ def simulate_forward(problem: Problem, n: int, key: Array) -> tuple[Cloud, Healt
     return unweighted(problem, euler(sde, sde.ito_drift, key, starts, problem.times))
 
 
-def _normalised(swarm: _Particle) -> _Particle:
-    level = jax.nn.logmeanexp(swarm.log_weight)
-    return swarm._replace(log_weight=swarm.log_weight - jnp.where(jnp.isfinite(level), level, 0))
+def _normalised(particles: _Particle) -> _Swarm:
+    """Where every path is lost, the shares and `ess` are 0."""
+    top, n = jnp.max(particles.log_weight), len(particles.log_weight)
+    alive = jnp.isfinite(top)
+    weight = jnp.exp(particles.log_weight - jnp.where(alive, top, 0))
+    total = jnp.sum(weight)
+    level = jnp.where(alive, top + jnp.log(total / n), 0)
+    ess = jnp.clip(jnp.nan_to_num(total**2 / (n * jnp.sum(weight**2))), 0, 1)
+    particles = particles._replace(log_weight=particles.log_weight - level)
+    return _Swarm(particles, jnp.where(alive, weight / total, 0), ess)
 
 
-def _resampled_if_uneven(key: Array, swarm: _Particle) -> _Particle:
-    def resampled() -> _Particle:
-        chosen = weights.resample(key, swarm.log_weight, len(swarm.x))
-        copies = jax.tree.map(lambda a: a[chosen], swarm)
-        return copies._replace(log_weight=jnp.zeros_like(swarm.log_weight))
+def _resampled_if_uneven(key: Array, swarm: _Swarm) -> tuple[_Particle, Array]:
+    particles, share, ess = swarm
 
-    share = weights.ess(swarm.log_weight)
-    return jax.lax.cond((share > 0) & (share < RESAMPLE_BELOW), resampled, lambda: swarm)
+    def resampled() -> tuple[_Particle, Array]:
+        chosen = weights.resample(key, particles.log_weight, len(share))
+        copies = jax.tree.map(lambda a: a[chosen], particles)
+        even = jnp.zeros_like(share)
+        return copies._replace(log_weight=even), even + 1 / len(share)
+
+    return jax.lax.cond((ess > 0) & (ess < RESAMPLE_BELOW), resampled, lambda: (particles, share))

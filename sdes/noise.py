@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from sdes.triangular import cholesky, solve, solve_twice
+from sdes.triangular import TINY, cholesky, solve, solve_twice
 
 
 class Noise(ABC):
@@ -103,13 +103,15 @@ class Dense(Noise):
         return self.matrix.shape[1]
 
     def apply(self, z: Array) -> Array:
-        return self.matrix @ z
+        return _product(self.matrix, z)
 
     def covariance(self, v: Array) -> Array:
-        return self.matrix @ (v @ self.matrix)
+        return _product(self.matrix, _product(self.matrix, v, transposed=True))
 
     def variances(self) -> Array:
-        return jnp.sum(self.matrix**2, axis=1)
+        if max(self.matrix.shape) > TINY:
+            return jnp.sum(self.matrix**2, axis=1)
+        return jnp.stack([sum(entry**2 for entry in row) for row in _entries(self.matrix)])
 
     def root(self) -> Root:
         dim, size = self.matrix.shape
@@ -136,3 +138,15 @@ class Triangular(Root):
 
     def pivots(self) -> Array:
         return jnp.repeat(jnp.diagonal(self.lower), self.axes)
+
+
+def _product(matrix: Array, v: Array, transposed: bool = False) -> Array:
+    """A tiny one is written out, and then fuses over a batch where a library call would not."""
+    if max(matrix.shape) > TINY:
+        return v @ matrix if transposed else matrix @ v
+    rows = zip(*_entries(matrix), strict=True) if transposed else _entries(matrix)
+    return jnp.stack([sum(entry * v[j] for j, entry in enumerate(row)) for row in rows])
+
+
+def _entries(matrix: Array) -> list[list[Array]]:
+    return [[matrix[i][j] for j in range(matrix.shape[1])] for i in range(len(matrix))]

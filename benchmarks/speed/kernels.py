@@ -8,6 +8,7 @@ compiler options.
 import time
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 import diffrax
 import jax
@@ -18,6 +19,7 @@ from benchmarks.speed.timing import JITS, Row, compiled, fastest
 from pipeline.plan.read import read_job
 from pipeline.plan.resolve import resolve
 from sdes import adjoint
+from sdes.normals import normal
 from sdes.problem import Problem
 
 
@@ -59,7 +61,7 @@ def mapped(problem: Problem, n: int, key: Array) -> Array:
 
 def normals(problem: Problem, n: int, key: Array) -> Array:
     keys = jax.random.split(key, problem.steps)
-    return jax.lax.map(lambda key: jax.random.normal(key, (n, problem.sde.dim)), keys)
+    return jax.lax.map(lambda key: normal(key, (n, problem.sde.dim)), keys)
 
 
 def rows() -> Iterator[Row]:
@@ -88,3 +90,19 @@ def rows() -> Iterator[Row]:
         if method.job.sde.name == "ou":
             measured = f"{own / drawing:.2f} times as long"
             yield Row(work, "Only drawing the normals", measured, rate, f"{n / drawing:,.0f}/s")
+    yield matrix_noise(key)
+
+
+def matrix_noise(key: Array) -> Row:
+    """A step with full, state-dependent noise and an automatic adjoint, against the cell's."""
+    own = {"sde": {"factory": f"{Path(__file__).with_name('matrix_noise.py')}:build"}}
+    cell = read_job("cell")
+    job = read_job(
+        cell.model_dump(include={"horizon", "steps", "start", "end"}, exclude_none=True) | own
+    )
+    methods = [resolve(each).method for each in (job, cell)]
+    ours, theirs = fastest(*(partial(method.kernel(), 1, key, None) for method in methods))
+    rates = (f"{methods[0].data.shard_paths / seconds:,.0f}/s" for seconds in (ours, theirs))
+    return Row(
+        "Adjoint paths, 2-D matrix noise", "cell", f"{ours / theirs:.1f} times as long", *rates
+    )
