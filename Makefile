@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run install test test-cluster bench lint wheel-check constraints
+.PHONY: run install test test-cluster bench chaos lint wheel-check constraints
 
 run: install  ## Learn the main job.
 	$(BIN)/bridges run ou
@@ -28,6 +28,9 @@ test-cluster: .venv/installed-dev  ## Needs root, and Debian's slurm-wlm, munge,
 
 bench: .venv/installed-dev  ## The speed table. PARTS can name some of its parts.
 	$(BIN)/python -m benchmarks.speed $(PARTS)
+
+chaos: .venv/installed-dev  ## Needs root. OPTIONS can be, say, --faults=20 --seed=2.
+	unshare --net --mount sh -c 'ip link set lo up && $(BIN)/python -m benchmarks.chaos $(OPTIONS)'
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

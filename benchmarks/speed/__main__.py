@@ -10,7 +10,9 @@ PARTS = (
     "kernels",
     "generation",
     "training",
+    "rounds",
     "sampling",
+    "draws",
     "scaling",
     "refusals",
 )

@@ -6,17 +6,19 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option, Typer
 
-from pipeline.cli.options import Folder
+from pipeline.cli.options import Folder, RayAddress
+from pipeline.cli.runs import become_driver
 from pipeline.console import console, redact, warn
 from pipeline.errors import InputError
 
 app = Typer()
+FEW_BLOCKS = 16  # These are drawn sooner than Ray starts.
 
 
 @app.command()
 def sample(
     folder: Annotated[Path, Argument(metavar="DIR", help="A trained run's folder.")],
-    n: Annotated[int, Option("--n", "-n", min=1, help="How many bridges.")] = 100,
+    n: Annotated[int, Option("--n", "-n", min=1, max=10**8, help="How many bridges.")] = 100,
     start: Annotated[str | None, Option(help="A number, or numbers with commas.")] = None,
     end: Annotated[str | None, Option(help="The end, for a run over many end points.")] = None,
     steps: Annotated[int | None, Option(min=1, help="Equal time steps.")] = None,
@@ -32,6 +34,7 @@ def sample(
     out: Annotated[
         Path | None, Option(help="A new .zarr, .csv or .tps. By default it is in DIR/samples.")
     ] = None,
+    ray_address: RayAddress = None,
 ) -> None:
     """Draw bridges from a trained run."""
     from pipeline.record.folder import RunFolder
@@ -44,10 +47,13 @@ def sample(
         )
     shapes = run.job().shapes is not None
     origin, target = _numbers(start, "--start"), _numbers(end, "--end")
-    import jax
-
+    become_driver(ray_address, run.job().resources.gpus)
+    from pipeline.engine.local import Local
+    from pipeline.engine.remote import Ray
     from pipeline.report import export
     from pipeline.run import load
+    from pipeline.stages import sample as stage
+    from pipeline.stages.bridge import request
 
     taken = len(list(run.path.glob("samples/[!.]*")))
     names = (run.path / "samples" / f"{number}.zarr" for number in range(1, taken + 2))
@@ -55,20 +61,18 @@ def sample(
     export.check(out, shapes)
     with warnings.catch_warnings(record=True) as caught:
         bridge = load(folder, points=points)
-        draw = bridge.sample(seed, origin, n, times=steps, end=target, smc=smc)
-    for warning in caught:
-        warn(str(warning.message))
-    if correct != "none" and (draw.caveat or draw.lost == n):
-        raise InputError(f"--correct: {draw.caveat or 'Every bridge was lost.'}")
-    if not draw.caveat:
-        console.print("ess {:.3f}, log_density {:.4g} ± {:.2g}".format(draw.ess, *draw.log_density))
-    key = jax.random.fold_in(jax.random.key(seed), 1)
-    if correct == "resample":
-        draw = draw.resample(key)
-    elif correct == "chain":
-        draw, acceptance = draw.chain(key)
-        console.print(f"acceptance {acceptance:.3f}")
-    export.write(out, draw._replace(paths=bridge.landmarks(draw)) if shapes else draw)
+        learned, asked = request(bridge, seed, origin, n, steps, target)
+        whole = smc or asked.blocks == 1  # Resampling along the path needs all of them at once.
+        draw = bridge.sample(seed, origin, n, times=steps, end=target, smc=smc) if whole else None
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        warn(message)
+    if draw:
+        found = draw._replace(paths=bridge.landmarks(draw)) if shapes else draw
+        stage.save(found, out, seed, correct)
+    else:
+        with Ray(ray_address) as ray:
+            engine = ray if ray_address or asked.blocks > FEW_BLOCKS else Local()
+            stage.save_many(learned, asked._replace(points=points), run, engine, out, correct)
     console.print(f"Bridges: {out}")
 
 

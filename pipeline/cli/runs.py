@@ -60,9 +60,11 @@ def train(
 
 
 @app.command()
-def evaluate(job: JobName, overrides: Overrides = None, out: Out = None) -> None:
+def evaluate(
+    job: JobName, overrides: Overrides = None, out: Out = None, ray_address: RayAddress = None
+) -> None:
     """Measure and plot a trained run."""
-    _report(_carry_out("evaluate", job, overrides, out))
+    _report(_carry_out("evaluate", job, overrides, out, ray_address))
 
 
 @app.command()
@@ -76,7 +78,7 @@ def sweep(
     from pipeline.report import table
     from pipeline.studies import grid, sweep
 
-    _become_driver(ray_address)
+    become_driver(ray_address)
     path = grid.prepare_job(job, overrides or [], out)
     console.print(table.render(sweep.run(path, ray_address)))
     console.print(f"Table:  {path / 'table.csv'}\nMLflow: bridges ui {shlex.quote(str(path))}")
@@ -113,7 +115,7 @@ def reproduce(
     if slurm or ray or remote_out or dry_run:
         launch.submit_plans(plans, slurm, ray, remote_out, dry_run)
         return
-    _become_driver(ray_address)
+    become_driver(ray_address)
     for path in [grid.prepare_grid(plan) for plan in plans]:
         console.print(f"\n{path.name}\n", style="bold")
         console.print(table.render(sweep.run(path, ray_address)))
@@ -131,10 +133,10 @@ def jobs() -> None:
         console.print(f"{name:<14}{file.read_text().splitlines()[0].removeprefix('# ')}")
 
 
-def _become_driver(address: str | None) -> None:
+def become_driver(address: str | None, gpus: int | None = None) -> None:
     # Slurm sends SIGUSR1 before a wall-time limit. The run then saves its place and stops.
     signal.signal(signal.SIGUSR1, lambda *_: pause.set())
-    if address:  # A running cluster hands out its GPUs, so the driver takes none behind its back.
+    if address or gpus == 0:  # A running cluster hands out its GPUs: the driver takes none.
         os.environ["JAX_PLATFORMS"] = "cpu"
     cache.use()
 
@@ -151,9 +153,7 @@ def _carry_out(
     from pipeline.plan.read import read_job
     from pipeline.run import run_on
 
-    _become_driver(address)
-    if read_job(job, overrides or []).resources.gpus == 0:
-        os.environ["JAX_PLATFORMS"] = "cpu"
+    become_driver(address, read_job(job, overrides or []).resources.gpus)
     with Ray(address, share) as engine:
         return run_on(engine, job, overrides or [], out, command)
 

@@ -7,7 +7,7 @@ imported and compiled.
 
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent import futures
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pipeline.record import Record
 
 T = TypeVar("T")
+MAX_SPAN = 8
 
 pause = threading.Event()  # Once set, a run saves its place and raises Paused.
 
@@ -57,6 +58,17 @@ class Engine(ABC):
 
         Open this before a pool that is to work beside it, so that the pool leaves it room.
         """
+
+
+def spans(count: int, width: int) -> Iterator[range]:
+    """The pieces of work for each call on a pool.
+
+    They are few at first, so that results come soon, and few at last, so that all end together.
+    """
+    first = 0
+    while first < count:
+        size = min(first // width + 1, (count - first) // (2 * width), MAX_SPAN) or 1
+        yield range(first, first := first + size)
 
 
 def wait(future: futures.Future[T]) -> T:

@@ -7,6 +7,7 @@ when it has been idle on a call for `resources.patience` seconds.
 import contextlib
 import re
 from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import psutil
@@ -113,7 +114,7 @@ def _check_busy(members: list[Member], used: dict[Member, float], patience: floa
     idle = []
     for member, call in [(m, _on(m.node_id, _activity, m.pid)) for m in members]:
         seconds, state = _answer(call) or (used.get(member, 0.0), "out of reach")
-        if seconds - used.get(member, -patience) < IDLE * patience / 2:
+        if abs(seconds - used.get(member, -patience)) < IDLE * patience / 2:
             idle.append(f"{member} is {state}")
         used[member] = seconds
     if idle:
@@ -141,8 +142,13 @@ def _answer(call: Any) -> Any:
 
 
 def _activity(pid: int) -> tuple[float, str] | None:
+    """Its state, and the seconds for which it has had a core or, on Linux, queued for one."""
+    queued = 0.0
+    for file in Path(f"/proc/{pid}/task").glob("*/schedstat"):
+        with contextlib.suppress(OSError):
+            queued += int(file.read_text().split()[1]) / 1e9
     with contextlib.suppress(psutil.Error):
-        return sum((process := psutil.Process(pid)).cpu_times()[:4]), process.status()
+        return sum((process := psutil.Process(pid)).cpu_times()[:4]) + queued, process.status()
     return None
 
 

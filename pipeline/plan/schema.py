@@ -492,7 +492,7 @@ class Evaluate(Section):
     """The measures. These keys can be changed in an existing run."""
 
     samples: Annotated[Count, Field(ge=16, le=10**6)] | None = None
-    """Bridges drawn for each measure."""
+    """Bridges drawn for each measure. Past 4,096, only `ess` and `log_density` use more."""
     refine: Annotated[Count, Field(le=100)] | None = None
     """`log_density` is estimated on a grid this many times finer: 4, or 1 for a Kunita flow."""
     points: Count | None = None

@@ -88,6 +88,13 @@ class Shards:
             if (array := self._array(name)).shape[0] < shards * rows:
                 array.resize((shards * rows, *array.shape[1:]))
 
+    def seal(self, rows: int) -> None:
+        """Leaves a plain Zarr group, of arrays with so many rows."""
+        for name in self.rows:
+            (array := self._array(name)).resize((rows, *array.shape[1:]))
+        del self._group["complete"]
+        self._group.attrs.put({})
+
     def put(self, index: int, arrays: Mapping[str, Any]) -> None:
         """Writes a shard, which shares no chunk with another, and then its completion record."""
         if self._folder:

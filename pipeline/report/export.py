@@ -2,14 +2,16 @@
 
 import csv
 import shutil
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import zarr
 
 from pipeline import files
 from pipeline.errors import InputError
-from pipeline.inputs.landmarks import write_tps
+from pipeline.inputs.landmarks.write import landmark_file
 from sdes.bridges.sample import Draw
 
 FORMATS = (".zarr", ".csv", ".tps")
@@ -25,19 +27,26 @@ def check(path: Path, shapes: bool) -> None:
     files.check_writable(path.absolute().parent)
 
 
-def write(path: Path, draw: Draw) -> None:
+def write(path: Path, blocks: Iterable[Draw]) -> None:
     """Writes paths of points or of shapes in the format that the name says, whole or not at all."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.tmp")
     try:
-        {".zarr": _zarr, ".csv": _csv, ".tps": _tps}[path.suffix.lower()](draft, draw)
+        first = 0
+        for draw in blocks:
+            {".zarr": _zarr, ".csv": _csv, ".tps": _tps}[path.suffix.lower()](draft, draw, first)
+            first += len(draw.paths)
         draft.rename(path)
     finally:
         shutil.rmtree(draft) if draft.is_dir() else draft.unlink(missing_ok=True)
 
 
-def _zarr(path: Path, draw: Draw) -> None:
-    group = zarr.open_group(path, mode="w")
+def _zarr(path: Path, draw: Draw, first: int) -> None:
+    group: Any = zarr.open_group(path, mode="r+" if first else "w")
+    if first:
+        group["paths"].append(draw.paths)
+        group["log_weights"].append(draw.log_weights)
+        return
     point = ["landmark"] * (draw.paths.ndim == 4)
     arrays = {
         "paths": (draw.paths, ["path", "time", *point, "coordinate"]),
@@ -48,20 +57,22 @@ def _zarr(path: Path, draw: Draw) -> None:
         group.create_array(name, data=np.asarray(values), dimension_names=axes, fill_value=np.nan)
 
 
-def _csv(path: Path, draw: Draw) -> None:
+def _csv(path: Path, draw: Draw, first: int) -> None:
     """A row for each time of each path; for shapes, for each landmark too."""
     shapes, dim = draw.paths.ndim == 4, draw.paths.shape[-1]
     axes = ["landmark", *"xyz"[:dim]] if shapes else [f"x{i + 1}" for i in range(dim)]
-    with path.open("w", newline="") as file:
+    with path.open("a" if first else "w", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["path", "log_weight", "t", *axes])
+        writer.writerows([] if first else [["path", "log_weight", "t", *axes]])
         for number, row, *point in np.ndindex(draw.paths.shape[:-1]):
-            head = [number, draw.log_weights[number], draw.times[row], *(i + 1 for i in point)]
-            writer.writerow([*head, *draw.paths[number, row, *point]])
+            head = [first + number, draw.log_weights[number], draw.times[row]]
+            writer.writerow([*head, *(i + 1 for i in point), *draw.paths[number, row, *point]])
 
 
-def _tps(path: Path, draw: Draw) -> None:
+def _tps(path: Path, draw: Draw, first: int) -> None:
     """A specimen for each time of each path, named for both and for the path's weight."""
-    weights = enumerate(draw.log_weights)
+    weights = enumerate(draw.log_weights, first)
     names = [f"path{i}_t{t:.6g}_logw{w:.6g}" for i, w in weights for t in draw.times]
-    write_tps(path, draw.paths.reshape(-1, *draw.paths.shape[2:]), names)
+    text = landmark_file(draw.paths.reshape(-1, *draw.paths.shape[2:]), names, "tps")
+    with path.open("a" if first else "w", encoding="utf-8") as file:
+        file.write(str(text))

@@ -31,8 +31,8 @@ def on_draw(learned: Learned, draw: Draw) -> Iterator[str]:
         yield "These bridges follow what was learned for the job's start, and have no ess to check."
     if draw.lost:
         yield (
-            f"{draw.lost} of {len(draw.paths)} bridges blew up or left the model's domain, and "
-            "have no weight. Try a finer time grid."
+            f"{draw.lost} of {len(draw.log_weights)} bridges blew up or left the model's domain, "
+            "and have no weight. Try a finer time grid."
         )
     if draw.caveat:
         if not learned.has_weights:  # The other caveats follow from what was asked for.

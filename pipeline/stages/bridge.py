@@ -12,6 +12,7 @@ from pipeline import report
 from pipeline.errors import InputError
 from pipeline.record import Record
 from pipeline.stages import advice, trials
+from pipeline.stages.draws import Request
 from pipeline.stages.learned import Learned
 from sdes.bridges.sample import Draw
 from sdes.bridges.smc import islands
@@ -91,17 +92,7 @@ class Bridge:
         """
         if not isinstance(n, int | np.integer) or n < 1:
             raise InputError(f"n: must be a whole number of at least 1, not {n!r}.")
-        grid = self._grid(self._problem.steps if times is None else times, int(n))
-        starts = self._points(self._problem.start if start is None else start, n, "start")
-        if not self._learned.scorer.any_start and (
-            grid[0] or np.any(starts != self._problem.start)
-        ):
-            method = self._plan.job.method
-            raise InputError(f"start: the method {method} serves only its job's start, at time 0.")
-        ends = None if end is None else self._points(self._end(end), n, "end")
-        if smc:
-            self._check_smc(starts, ends)
-        learned = trials.best_from(self._learned, starts, grid)
+        learned, starts, ends, grid = self._asked(start, n, times, end, smc)
         draw = learned.draw(key, starts, ends, grid, smc=smc)
         with self._plan.settings():
             for message in advice.on_draw(learned, draw):
@@ -116,6 +107,21 @@ class Bridge:
         """A Matplotlib figure of the draw, or of new bridges from the job's start."""
         draw = self.sample(0, n=256) if draw is None else draw
         return report.named(self._plan.plots).overview(self._plan, draw)
+
+    def _asked(
+        self, start: ArrayLike | None, n: int, times: Any, end: ArrayLike | None, smc: bool = False
+    ) -> tuple[Learned, Vector, Vector | None, Vector]:
+        grid = self._grid(self._problem.steps if times is None else times, int(n))
+        starts = self._points(self._problem.start if start is None else start, n, "start")
+        if not self._learned.scorer.any_start and (
+            grid[0] or np.any(starts != self._problem.start)
+        ):
+            method = self._plan.job.method
+            raise InputError(f"start: the method {method} serves only its job's start, at time 0.")
+        ends = None if end is None else self._points(self._end(end), n, "end")
+        if smc:
+            self._check_smc(starts, ends)
+        return trials.best_from(self._learned, starts, grid), starts, ends, grid
 
     def _check_smc(self, starts: Vector, ends: Vector | None) -> None:
         if not self._learned.can_resample:
@@ -163,3 +169,14 @@ class Bridge:
             if np.any((point < law.low - slack) | (point > law.high + slack)):
                 warnings.warn("The end lies outside the range that was learned.", stacklevel=3)
         return point
+
+
+def request(
+    bridge: Bridge, seed: int, start: Any, n: int, steps: int | None, end: Any
+) -> tuple[Learned, Request]:
+    """The run's result, and the request for what `bridge.sample` would draw from it."""
+    chosen, starts, ends, grid = bridge._asked(start, 1, steps, end)
+    case = "" if chosen is bridge._learned else "_adjoint"
+    return bridge._learned, Request(
+        seed, n, starts[0], None if ends is None else ends[0], grid, case
+    )

@@ -13,7 +13,7 @@ import numpy as np
 
 from pipeline import stages
 from pipeline.console import Bars
-from pipeline.engine import Call, Engine, pause, wait
+from pipeline.engine import Call, Engine, pause, spans, wait
 from pipeline.engine.host import whereabouts
 from pipeline.errors import Missed, Paused
 from pipeline.plan import identity
@@ -24,7 +24,6 @@ from pipeline.record.store import Store
 from pipeline.stages import trials
 from sdes import cloud, pilot
 
-MAX_SPAN = 8
 Plan = Vectors[Learner]
 WaitFor = Callable[[Iterable[int]], None]  # Returns once these shards are sound.
 
@@ -73,14 +72,6 @@ def underway(plan: Plan, record: Record, engine: Engine, bars: Bars) -> Iterator
         wait_for(range(count))
         if pause.is_set():
             raise Paused
-
-
-def spans(count: int, width: int) -> Iterator[range]:
-    """The shards of each call. Few at first, for training to start on, and last, to end level."""
-    first = 0
-    while first < count:
-        size = min(first // width + 1, (count - first) // (2 * width), MAX_SPAN) or 1
-        yield range(first, first := first + size)
 
 
 class Generator:

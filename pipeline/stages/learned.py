@@ -88,6 +88,15 @@ class Learned:
     def can_resample(self) -> bool:
         return self.has_weights and not (self.scorer.caveat or self.scorer.backward)
 
+    def cases(self) -> dict[str, tuple["Learned", Frame]]:
+        """The result and what it is set beside, by the suffix of their measures."""
+        baselines = self.scorer.baselines(self.frame)
+        cases = {"": (self, self.frame)} | {f"_{k}": (self, f) for k, f in baselines.items()}
+        if self.adjoint:
+            cases["_twist"] = cases.pop("_start")
+            cases |= {suffix or "_adjoint": case for suffix, case in self.adjoint.cases().items()}
+        return cases
+
     def scores(self, t: Vector, x: Vector, y: Vector | float) -> Vector:
         """The score at times (...) and points (..., d), all broadcast together."""
         t, x, y = np.broadcast_arrays(t[..., None], x, y)

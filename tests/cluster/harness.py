@@ -148,6 +148,28 @@ def serving(module, *arguments, host="127.0.0.1", port, **environment):
         cluster.kill(cluster.family([server]))
 
 
+@contextlib.contextmanager
+def s3_server(host="127.0.0.1"):
+    """A client of a local S3 with two buckets, to which this process's environment points."""
+    import boto3
+
+    with serving("s3", host=host, port=network.free_port(), **support.with_stand_in_gpus()) as url:
+        settings = {
+            "AWS_ENDPOINT_URL": url,
+            "AWS_ACCESS_KEY_ID": "test",
+            "AWS_SECRET_ACCESS_KEY": "test",
+            "AWS_DEFAULT_REGION": "us-east-1",
+            "AWS_EC2_METADATA_DISABLED": "true",
+            "AWS_CONFIG_FILE": os.devnull,
+            "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+        }
+        with cluster.environment(settings):
+            client = boto3.client("s3")
+            for name in ("bucket", "unlisted"):
+                client.create_bucket(Bucket=name)
+            yield client
+
+
 def mlflow_server(home, host="127.0.0.1", port=None):
     return serving(
         *["mlflow", "server", "--workers=1", f"--backend-store-uri=sqlite:///{home}/server.db"],

@@ -19,7 +19,7 @@ from pipeline.record.shards import BadShard
 from pipeline.record.store import Store
 from pipeline.stages import advice
 from pipeline.stages.bridge import Bridge
-from pipeline.stages.evaluate import measures
+from pipeline.stages.evaluate import many, measures
 from pipeline.stages.learned import Learned
 from sdes.bridges.sample import Draw
 from sdes.reference.grid import Unsolvable
@@ -29,8 +29,8 @@ def run(plan: Vectors[Method], record: Record, engine: Engine) -> Bridge:
     """Saves the measures, the plots and the run's warnings."""
     began, learned = time.perf_counter(), Learned(plan, record)
     tuning = 0 if len(plan.stages) > 1 else time.perf_counter() - began
-    with plan.settings():
-        metrics, notes = Evaluation(learned, record).carry_out()
+    with plan.settings(), many.weigher(plan, record, engine) as more:
+        metrics, notes = Evaluation(learned, record, more).carry_out()
     metrics["seconds"] = tuning + sum(event["seconds"] for event in record.history("learned"))
     if plan.method.rounds:
         metrics["rounds"] = (record.record().get("rounds") or {}).get("count", 0)
@@ -59,7 +59,8 @@ def reopen(plan: Vectors[Method], record: Record) -> Bridge:
 
 
 class Evaluation:
-    def __init__(self, learned: Learned, record: Record) -> None:
+    def __init__(self, learned: Learned, record: Record, more: measures.More) -> None:
+        self._more = more
         self._learned, self._plan, self._record = learned, learned.plan, record
         self._metrics, self._warnings = dict[str, float](), list(learned.plan.notes)
 
@@ -79,12 +80,12 @@ class Evaluation:
         learned = self._learned
         with ThreadPoolExecutor(3) as threads:  # Compiling takes one core at a time.
             drawing = threads.submit(measures.bridges, learned)
-            density = threads.submit(measures.density, learned, drawing.result)
+            density = threads.submit(measures.density, learned, drawing.result, self._more)
             comparison = threads.submit(measures.compare, learned, drawing.result)
             draw = drawing.result()
             weighed = measures.to_one_end(learned, draw)
-            self._warnings += advice.on_draw(learned, weighed)
-            self._metrics |= measures.weights(learned, weighed)
+            self._warnings += advice.on_draw(learned, self._more(weighed, ""))
+            self._metrics |= measures.weights(learned, weighed, self._more)
             if self._plan.method.has_cloud and (learned.adjoint or not learned.is_refined):
                 self._inspect_store(draw)
             self._plot_bridges(draw)

@@ -24,8 +24,11 @@ from sdes.reference import exact, grid, truth
 from sdes.score.frame import Frame
 
 GRID_ENDS = 4  # End points for which the grid is solved when the score takes one.
+HELD = 4096  # The most bridges whose paths are held. Of more, only the weights are kept.
 WITHHELD = "log_density has no standard error that can be trusted, and may be far too low."
 _CLOSED_FORMS = WeakKeyDictionary[Vectors[Method], tuple[truth.Truth, truth.Truth] | None]()
+
+More = Callable[[Draw, str], Draw]  # A held draw and its case → the same with all its weights.
 
 
 class Comparison(NamedTuple):
@@ -49,7 +52,7 @@ def bridges(
 ) -> Draw:
     """The evaluation's bridges from the job's start."""
     problem, wanted = learned.problem, learned.plan.method.evaluate
-    count = wanted.samples
+    count = wanted.samples if smc else min(wanted.samples, HELD)
     if smc:  # Dense shapes have few samples, and 16 populations of those would each be too small.
         count = max(count // 16, 2) * 16 * (4 if flow_of(problem) and count <= 256 else 1)
     starts = np.tile(problem.start, (count, 1))
@@ -63,19 +66,20 @@ def to_one_end(learned: Learned, draw: Draw) -> Draw:
     return bridges(learned, end=draw.paths[0, -1]) if learned.problem.end.is_input else draw
 
 
-def weights(learned: Learned, draw: Draw) -> dict[str, float]:
+def weights(learned: Learned, draw: Draw, more: More = lambda draw, _: draw) -> dict[str, float]:
     """`ess` of a draw to one end, and of the baselines' draws to it. It needs no true score."""
     metrics: dict[str, float] = {"lost_bridges": draw.lost}
     if not learned.has_weights:
         return metrics
     end = np.asarray(draw.paths[0, -1]) if learned.problem.end.is_input else None
-    for suffix, (source, frame) in _cases(learned).items():
+    for suffix, (source, frame) in learned.cases().items():
         if not source.has_weights:
             continue
         same = source is learned and _alike(frame, learned.frame)
-        own = draw if same else bridges(source, frame, end=end)
+        own = more(draw, "") if same else more(bridges(source, frame, end=end), suffix)
         metrics[f"ess{suffix}"] = own.ess
-        if own.lost < len(own.paths) / 4:  # This still tells scores apart where ess is near 1/n.
+        metrics |= {} if suffix else {"lost_bridges": own.lost}
+        if own.lost < len(own.log_weights) / 4:  # This tells scores apart where ess is near 1/n.
             low, high = np.quantile(own.log_weights, [0.25, 0.75], method="higher")
             metrics[f"log_weight_iqr{suffix}"] = float(high - low)
     return metrics
@@ -88,7 +92,9 @@ def rate(learned: Learned, ess: float) -> dict[str, float]:
     return {"effective_per_second": count * ess / (time.perf_counter() - began)}
 
 
-def density(learned: Learned, draw: Callable[[], Draw]) -> Measured:
+def density(
+    learned: Learned, draw: Callable[[], Draw], more: More = lambda draw, _: draw
+) -> Measured:
     """The log density on the refined grid, and its bias, from how it differs on another grid.
 
     The error of Euler's rule is in proportion to the step.
@@ -98,7 +104,7 @@ def density(learned: Learned, draw: Callable[[], Draw]) -> Measured:
         return Measured({}, [])
 
     def estimate(refine: int) -> tuple[float, float]:
-        whole = draw() if refine == 1 else bridges(learned, refine=refine)
+        whole = more(draw() if refine == 1 else bridges(learned, refine=refine), "")
         if whole.ess >= LOW_ESS or not learned.can_resample:
             return whole.log_density
         value, error = bridges(learned, refine=refine, smc=True).log_density
@@ -132,7 +138,9 @@ def closed_form(plan: Vectors[Method]) -> tuple[truth.Truth, truth.Truth] | None
             if backward:
                 score = exact.backward(plan.problem.sde, problem.sde, score)
             n, _, seed = plan.method.evaluate
-            bridge = jax.device_get(truth.from_score(problem, score, jax.random.key(seed), n))
+            bridge = jax.device_get(
+                truth.from_score(problem, score, jax.random.key(seed), min(n, HELD))
+            )
             ends = bridge.y[: 256 if problem.end.is_input else 1]
             found = bridge, truth.at_start(problem, score, ends)
         _CLOSED_FORMS[plan] = found
@@ -154,7 +162,7 @@ def compare(learned: Learned, draw: Callable[[], Draw]) -> Comparison | None:
             for suffix, (squared, _) in _errors(learned, problem, start).items():
                 metrics[f"score_mse{suffix}"] = float(squared.mean())
         elif problem.sde.dim <= 2 and not problem.is_degenerate:
-            reference, metrics = _solved(learned, np.asarray(draw().paths), seed, n)
+            reference, metrics = _solved(learned, np.asarray(draw().paths), seed, min(n, HELD))
         else:
             return None
         errors = _errors(learned, problem, reference)
@@ -193,16 +201,6 @@ def _alike(one: Frame, other: Frame) -> bool:
     return all(np.array_equal(table, vars(other)[name]) for name, table in vars(one).items())
 
 
-def _cases(learned: Learned) -> dict[str, tuple[Learned, Frame]]:
-    """The result and what it is set beside, by the suffix of their measures."""
-    baselines = learned.scorer.baselines(learned.frame)
-    cases = {"": (learned, learned.frame)} | {f"_{k}": (learned, f) for k, f in baselines.items()}
-    if learned.adjoint:
-        cases["_twist"] = cases.pop("_start")
-        cases |= {suffix or "_adjoint": case for suffix, case in _cases(learned.adjoint).items()}
-    return cases
-
-
 def _errors(
     learned: Learned, problem: Problem, reference: truth.Truth
 ) -> dict[str, tuple[Vector, Vector]]:
@@ -215,7 +213,7 @@ def _errors(
 
         return truth.errors(problem, score, at)
 
-    cases = {suffix: (*case, 1.0) for suffix, case in _cases(learned).items()}
+    cases = {suffix: (*case, 1.0) for suffix, case in learned.cases().items()}
     cases["_zero"] = learned, learned.frame, 0.0
     found = {s: measure(c.scorer, c.params, *rest, reference) for s, (c, *rest) in cases.items()}
     return jax.device_get(found)

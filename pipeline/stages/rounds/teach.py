@@ -1,6 +1,7 @@
 """The loop of rounds: the pool draws, the ranks learn, and the driver judges and saves."""
 
 import time
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import jax
@@ -90,8 +91,8 @@ class Teaching:
             progress = Progress(frame, kept, state, np.array(course.seen))
             if number > logged:
                 measures = {"ess": seen.ess, "log_density": seen.log_density} if seen.ess else {}
-                seconds = time.perf_counter() - began
-                self._record.log("round", round=number, kept=sound, seconds=seconds, **measures)
+                times = {"seconds": time.perf_counter() - began, **self._spent}
+                self._record.log("round", round=number, kept=sound, **times, **measures)
             show(number, f"ess {seen.ess:.2f}", course.last)
             due = time.monotonic() - last_save >= self._plan.job.train.checkpoint_seconds
             if due or course.is_over or pause.is_set():
@@ -107,10 +108,16 @@ class Teaching:
             self._pool(Drawer.write, turn, index, state.params, frame, *shown)
             for index in range(self._rounds.shards)
         ]
-        return [wait(call) for call in calls][: self._rounds.plain_shards]
+        answers, busy = [wait(call) for call in calls], defaultdict[str, float](float)
+        for answer in answers:
+            busy[answer.worker] += answer.seconds
+        self._spent = {"drawing": max(busy.values()), "training": 0.0}
+        return [answer.value for answer in answers[: self._rounds.plain_shards]]
 
     def _learn(self, turn: int, state: State, share: float) -> State:
-        return self._ranks(Tutor.learn, turn, state, share * self._rounds.learning_rate).result()
+        answer = self._ranks(Tutor.learn, turn, state, share * self._rounds.learning_rate).result()
+        self._spent["training"] = answer.seconds
+        return answer.value
 
     _ranks: Call
     _pool: Call

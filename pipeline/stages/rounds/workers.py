@@ -4,6 +4,8 @@ Every round overwrites the same shards. A point begins with the number of its tu
 left over from another turn is never taken for new.
 """
 
+import time
+import uuid
 from typing import Any, NamedTuple
 
 import jax
@@ -46,11 +48,27 @@ def make_store(plan: Plan, rounds: Rounds, record: Record) -> None:
     store.grow(rounds.shards)
 
 
+class Answer(NamedTuple):
+    value: Any
+    seconds: float  # In the kernel.
+    worker: str
+
+
 class _Worker:
+    kernel: Any
+
     def __init__(self, plan: Plan, record: Record) -> None:
         assert plan.method.rounds
         self._rounds, self._scorer = plan.method.rounds, plan.method.rounds.scorer
         self._store = Shards(record.store_location(plan.job, "lessons"), writable=True)
+        self._name = uuid.uuid4().hex
+
+    def _timed(self, *arguments: Any) -> Answer:
+        began = time.perf_counter()
+        value = jax.block_until_ready(self.kernel(*arguments))
+        return Answer(
+            seconds=time.perf_counter() - began, value=jax.device_get(value), worker=self._name
+        )
 
 
 class Drawer(_Worker):
@@ -60,15 +78,16 @@ class Drawer(_Worker):
         super().__init__(plan, record)
         self.kernel = quick_jit(self._lesson, static_argnums=0)
 
-    def write(self, turn: int, index: int, params: Params, frame: Frame, *shown: Vector) -> Vector:
+    def write(self, turn: int, index: int, params: Params, frame: Frame, *shown: Vector) -> Answer:
         """Writes a lesson, and gives the log weights of the bridges that were drawn for it.
 
         With `shown` paths and aims, the lesson is to imitate those, and nothing is drawn.
         """
         finer = FINER if index >= self._rounds.plain_shards and not shown else 1
-        points, log_weights = jax.device_get(self.kernel(finer, turn, index, params, frame, *shown))
+        answer = self._timed(finer, turn, index, params, frame, *shown)
+        points, log_weights = answer.value
         self._store.put(index, {"lessons": points})
-        return log_weights
+        return answer._replace(value=log_weights)
 
     def _lesson(
         self, finer: int, turn: Array, index: Array, params: Params, frame: Any, *shown: Array
@@ -95,7 +114,7 @@ class Tutor(_Worker):
         self._devices = Devices()
         self.kernel = light_jit(self._take_steps, out_shardings=self._devices.everywhere)
 
-    def learn(self, turn: int, state: State, rate: float) -> State:
+    def learn(self, turn: int, state: State, rate: float) -> Answer:
         size = self._rounds.rows * self._rounds.shards
         rows, real = self._devices.share(size)
         points = self._store.table("lessons", rows[0], rows[-1] + 1)[rows - rows[0]]
@@ -103,7 +122,7 @@ class Tutor(_Worker):
             raise BadShard(f"{self._store.location} holds a lesson of another round.")
         batches = self._devices.place(points[..., 1:].swapaxes(0, 1), None, "data")
         shares = self._devices.place((real / size).astype(points.dtype), "data")
-        return jax.device_get(self.kernel(self._devices.replicated(state), batches, shares, rate))
+        return self._timed(state, batches, shares, rate)
 
     def _take_steps(self, state: State, batches: Array, shares: Array, rate: Array) -> State:
         unravel = jax.vmap(ravel_pytree(self._scorer.blank())[1])

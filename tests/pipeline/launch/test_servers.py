@@ -10,7 +10,7 @@ import support
 from cluster import harness
 from cluster.harness import bridges
 
-from pipeline.engine import cluster, network
+from pipeline.engine import cluster
 from pipeline.record.folder import RunFolder
 from pipeline.record.store import Store
 
@@ -18,25 +18,9 @@ STORE = "s3://bucket/paths.zarr"
 
 
 @pytest.fixture(scope="module")
-def s3(tmp_path_factory):
-    import boto3
-
-    absent = str(tmp_path_factory.mktemp("aws") / "absent")
-    with harness.serving("s3", port=network.free_port(), **support.with_stand_in_gpus()) as url:
-        settings = {
-            "AWS_ENDPOINT_URL": url,
-            "AWS_ACCESS_KEY_ID": "test",
-            "AWS_SECRET_ACCESS_KEY": "test",
-            "AWS_DEFAULT_REGION": "us-east-1",
-            "AWS_EC2_METADATA_DISABLED": "true",
-            "AWS_CONFIG_FILE": absent,
-            "AWS_SHARED_CREDENTIALS_FILE": absent,
-        }
-        with cluster.environment(settings):
-            client = boto3.client("s3")
-            client.create_bucket(Bucket="bucket")
-            client.create_bucket(Bucket="unlisted")
-            yield client
+def s3():
+    with harness.s3_server() as client:
+        yield client
 
 
 @pytest.fixture(scope="module")
