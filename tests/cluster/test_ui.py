@@ -1,5 +1,6 @@
 """MLflow's pages in headless Chromium, from the link that `bridges ui` prints."""
 
+import contextlib
 import shutil
 import subprocess
 
@@ -22,10 +23,18 @@ def link(job, reference):
     """The link to two runs, one of which was tracked nowhere until now."""
     shutil.copytree(reference, "runs/learned")
     harness.bridges("run", job, "method=guided", "sampler.burn_in=20", "--out", "runs/guided")
+    with served() as link:
+        yield link
+
+
+@contextlib.contextmanager
+def served():
     command = [*BRIDGES, "ui", f"--port={network.free_port()}"]
     with psutil.Popen(command, stdout=subprocess.PIPE, text=True) as server:
-        yield server.stdout.readline().strip()
-        cluster.kill(cluster.family([server]))
+        try:
+            yield server.stdout.readline().strip()
+        finally:
+            cluster.kill(cluster.family([server]))
 
 
 @pytest.fixture
@@ -36,6 +45,18 @@ def page():
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium, args=QUIET)
         yield browser.new_page(viewport={"width": 1600, "height": 1000})
+
+
+def test_the_link_shows_a_sweep_unfolded_with_its_seeds_methods_and_errors(job, page):
+    keys = "method=guided", "sampler.burn_in=20", "seed=17,29"
+    harness.bridges("sweep", job, *keys, "--out", "runs/sweep")
+    with served() as link:
+        page.goto(link)
+        for seed in (17, 29):
+            expect(page.get_by_role("link", name=f"seed={seed}", exact=True)).to_be_visible()
+            expect(page.get_by_role("gridcell", name=str(seed), exact=True)).to_be_visible()
+        expect(page.get_by_role("gridcell", name="guided", exact=True)).to_have_count(2)
+        expect(page.get_by_role("columnheader", name="bridge_mse").first).to_be_visible()
 
 
 def test_two_runs_are_compared_with_their_errors_and_plots(link, page):

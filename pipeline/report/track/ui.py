@@ -14,10 +14,10 @@ from pipeline.errors import InputError, RunError
 from pipeline.record.folder import SWEEP_FILE, RunFolder, find_runs
 from pipeline.report import track
 from pipeline.report.table import Table
+from pipeline.report.track import view
 from pipeline.report.track.mirror import Mirror
 
 START_SECONDS = 600
-RUNS_VIEW = "runs?workflowType=machine_learning"
 
 
 def sync(root: Path, uri: str) -> tuple[Mirror, list[str]]:
@@ -60,9 +60,8 @@ def serve(root: Path, port: int) -> None:
     if not remote:
         _check_free(port)
     mirror, ids = sync(root, uri)
-    experiments = sorted({mirror.client.get_run(id).info.experiment_id for id in ids})
     site = redact(uri).rstrip("/") if remote else f"http://127.0.0.1:{port}"
-    links = "\n".join(f"{site}/#/experiments/{number}/{RUNS_VIEW}" for number in experiments)
+    links = "\n".join(f"{site}/{page}" for page in view.pages(mirror.client, ids))
     if remote:
         console.print(links)
     else:
