@@ -137,7 +137,7 @@ def carry_out(
         message = None if stopped else redact(str(error) or type(error).__name__)
         with contextlib.suppress(OSError):  # The disk may be what failed.
             record.update(state="stopped" if stopped else "failed", error=message)
-        if not stopped and (logs := engine.keep_logs(record)):
+        if not (stopped or isinstance(error, InputError)) and (logs := engine.keep_logs(record)):
             error.add_note(f"The logs of Ray and its workers are in {logs}.")
         raise
     if state == "generated" and _is_trained(plan, record):
