@@ -77,6 +77,8 @@ def require_gpu() -> None:
         reason = str(error)
     finally:
         logger.removeHandler(heard)
+        for record in heard.buffer if not logger.hasHandlers() else []:
+            logger.handle(record)  # Ours has kept it from standard error.
     if foreign := shadowing():
         reason += f" (LD_LIBRARY_PATH shadows pip's {', '.join(foreign)}: unload the CUDA module)"
     raise RunError(
