@@ -1,8 +1,8 @@
 """How often the 95% intervals hold the truth: Lorenz 63, of which x alone is seen, with an SD of 1.
 
-    python -m benchmarks.series.coverage [SERIES [ROWS]]
+    python -m benchmarks.series.coverage [key=value ...]
 
-Each fit is a job with default settings. The series share their compiled code.
+Each fit is a job with default settings, but for these keys. The series share their compiled code.
 """
 
 import sys
@@ -11,7 +11,7 @@ import time
 import numpy as np
 
 from benchmarks.series import models
-from pipeline.plan.read import script_job
+from pipeline.plan.read import read_job, script_job
 from pipeline.record import prepare
 from sdes.nodes.infer import Tasks, infer
 from sdes.nodes.likelihood import Likelihood
@@ -24,7 +24,7 @@ def drift(state):
     return np.array([s * (y - x), x * (r - z) - y, x * y - b * z])
 
 
-def main(count=20, rows=40):
+def main(overrides, count=20, rows=40):
     rng, program, offs, held = np.random.default_rng(0), None, [], []
     starts = np.transpose([START] * count)
     states = models.simulate(drift, lambda x: 3.0, starts, GAP, rows, rng, 2000)
@@ -33,23 +33,24 @@ def main(count=20, rows=40):
         series = {"data": data, "columns": ["x0"], "noise": {"gaussian": {"sd": 1}}}
         fit = {f"sde.{name}": {"low": 0} for name in GUESS}
         keys = {"series": series, "start": START, "fit": fit, "seed": seed}
-        plan = prepare.plan(*script_job({"factory": models.lorenz63, **GUESS}, keys))
+        job, model = script_job({"factory": models.lorenz63, **GUESS}, keys)
+        plan = prepare.plan(read_job(job, overrides), model)
         program = program or Likelihood(plan.model, plan.nodes)
         program.nodes, box, began = plan.nodes, plan.parameters.box, time.process_time()
         with plan.settings():
             run = Tasks(program, box, seed).run
             fit = infer(run, plan.budget, box, plan.starts, plan.profiled, seed).fit
-        low, high = np.array([[side.end for side in sides] for sides in fit.sides.values()]).T
+        ends = [[side.end for side in sides] for sides in fit.sides.values()]
         offs.append((fit.values - TRUTH) / np.sqrt(np.diagonal(fit.covariance)))
-        held.append((low < TRUTH) & (high > TRUTH))
+        held.append([low < true < high for (low, high), true in zip(ends, TRUTH, strict=False)])
         seconds = time.process_time() - began
         print(
             seed, fit.values.round(2), offs[-1].round(2), held[-1], f"{seconds:.0f} s", flush=True
         )
-    print(f"Of {count}, the profiles' intervals held s, r and b", np.sum(held, axis=0))
-    print("Those of 1.96 standard errors held", np.sum(np.abs(offs) < 1.96, axis=0))
+    print(f"Of {count}, 1.96 standard errors held s, r and b", np.sum(np.abs(offs) < 1.96, axis=0))
+    print("The profiles' intervals held", np.sum(held, axis=0))
     print("Errors, in SEs: mean", np.mean(offs, axis=0), "and SD", np.std(offs, axis=0, ddof=1))
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(sys.argv[1:])

@@ -25,6 +25,7 @@ BASELINES = {
     "_guide": "plain guide",
     "_zero": "zero score",
 }
+_DIGITS = {"log_likelihood": 7, "aic": 7}  # Only their differences mean anything.
 _SEEDS = ("seed", "data.seed", "train.seed", "evaluate.seed")
 _LAST = ("evaluate", "resources")  # No part of a run's identity, but they change its row.
 Format = Literal["markdown", "csv", "latex"]
@@ -132,7 +133,7 @@ def render(table: Table, form: Format = "markdown") -> str:
     for row in table["data"]:
         cells = dict(zip(columns, row, strict=True))
         lines.append([_cell(cells[name], digits=15) for name in labels])
-        lines[-1] += [_cell(cells[name], cells.get(f"{name}_sd")) for name in measures]
+        lines[-1] += [_cell(cells[m], cells.get(f"{m}_sd"), _DIGITS.get(m, 3)) for m in measures]
     return _latex(lines) if form == "latex" else _markdown(lines)
 
 
