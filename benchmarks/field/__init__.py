@@ -11,6 +11,7 @@ from pipeline.engine.local import Local
 from pipeline.run import run_on
 
 HERE = Path(__file__).parent
+IMAGES = HERE.parents[1] / "docs" / "images"
 DRAWN = 2000
 
 

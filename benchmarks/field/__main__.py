@@ -6,7 +6,8 @@ Only seed 1 is evaluated, for the measures of its earlier stages and the time of
 import argparse
 import warnings
 
-from benchmarks.field import DRAWN, solved
+from benchmarks.field import DRAWN, IMAGES, job, solved
+from pipeline.report import plots
 
 # The log density of each job's Euler chain, where a sum over a grid gives it.
 EXACT = {
@@ -27,12 +28,15 @@ EXACT = {
 parser = argparse.ArgumentParser(usage=__doc__)
 parser.add_argument("names", nargs="*", default=list(EXACT))
 parser.add_argument("--seeds", default="1,2,3")
+parser.add_argument("--pictures", action="store_true", help="Draw the bundled jobs for the docs.")
 asked = parser.parse_args()
 for name in asked.names:
     for seed in map(int, asked.seeds.split(",")):
         bridge, seconds = solved(name, {"seed": seed}, "run" if seed == 1 else "train")
         with warnings.catch_warnings(record=True) as said:
             draw = bridge.sample(seed, n=DRAWN)
+        if asked.pictures and job(name) == name:
+            plots.save(bridge.plot(draw), IMAGES / f"{name}.png")
         before = {k: round(v, 3) for k, v in bridge.metrics.items() if k.startswith("ess_")}
         print(
             f"| {name} | seed {seed} | ess {draw.ess:.3f} | "

@@ -2,15 +2,13 @@
 
 import tempfile
 import warnings
-from pathlib import Path
 
 import numpy as np
 
-from benchmarks.field import DRAWN, solved
+from benchmarks.field import DRAWN, IMAGES, solved
 from pipeline.report import plots
 
 COUNTS = (2, 8, 32, 128)  # One run, whose count is raised each time.
-PICTURE = Path(__file__).parents[2] / "docs" / "images" / "budget.png"
 
 figure, (ax,) = plots.panels(1, width=5.5)
 for name in ("wells_64", "allen_cahn"):
@@ -27,4 +25,4 @@ ax.set(xlabel="rounds", ylabel="variance of the log weights", title="Dotted: hal
 ax.set_xticks(COUNTS, map(str, COUNTS))
 ax.set_xticks([], minor=True)
 ax.legend()
-plots.save(figure, PICTURE)
+plots.save(figure, IMAGES / "budget.png")

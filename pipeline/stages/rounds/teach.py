@@ -59,9 +59,12 @@ class Teaching:
         if wait:
             self._checkpoints.wait()
 
-    def carry_out(self, engine: Engine, progress: Progress, shown: tuple[Vector, ...]) -> Progress:
-        """Goes on to the last round. Before the first, the network imitates the `shown` paths."""
+    def carry_out(self, engine: Engine, first: Progress, shown: tuple[Vector, ...]) -> Progress:
+        """Goes on from the last checkpoint, or else from `first` by imitating the `shown` paths."""
         plan, record = self._plan, self._record
+        progress = Progress.read(self._rounds, record) or first
+        if len((course := progress.course(self._rounds)).seen) > course.last + 1:
+            progress = first  # Fewer rounds are now asked for than were made.
         make_store(plan, self._rounds, record)
         with (
             Bars() as bars,
