@@ -58,7 +58,7 @@ class Guided:
         return x + (root @ whole).ravel(), (z @ z - jnp.sum(whole**2)) / 2
 
     def propose(self, normals: Array) -> Draw:
-        proposal = Proposal(self.times, self.move, self.move, together=1)
+        proposal = Proposal(self.times, self.move, together=1)
         ends = self.problem.ends(normals.shape[1])[:2]
         return walk(self.problem, proposal, jax.random.key(0), *ends, normals)
 

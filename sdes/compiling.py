@@ -3,6 +3,7 @@
 Each is for a function that no compiled one calls.
 """
 
+import os
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import jax
 
 # LLVM's highest level takes a third longer, and our kernels run no faster for it.
-_QUICK = {"xla_backend_optimization_level": 2}
+_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 2}
 # The older code generator takes 40% less time. Only sampling with a network is slower for it.
 _LIGHT = _QUICK | {"xla_cpu_use_fusion_emitters": False}
 _ONCE = _LIGHT | {"xla_backend_optimization_level": 0}
@@ -20,7 +21,7 @@ _SHORT = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUA
 
 def on_cpu() -> bool:
     """Whether computations go to the CPU, which on a machine with a GPU they can be sent to."""
-    chosen = jax.config.jax_default_device or jax.default_backend()
+    chosen = jax.config.values["jax_default_device"] or jax.default_backend()
     return getattr(chosen, "platform", chosen) == "cpu"
 
 
@@ -39,9 +40,9 @@ def once_jit(function: Callable[..., Any], **keywords: Any) -> Any:
 
 
 def _jit(function: Callable[..., Any], options: dict[str, Any], keywords: dict[str, Any]) -> Any:
-    return jax.jit(
-        function, compiler_options=options if on_cpu() and _applies() else None, **keywords
-    )
+    """An option that `XLA_FLAGS` sets is left as it is."""
+    own = {k: v for k, v in options.items() if f"--{k}=" not in os.environ.get("XLA_FLAGS", "")}
+    return jax.jit(function, compiler_options=own if on_cpu() and _applies() else None, **keywords)
 
 
 @cache

@@ -164,7 +164,8 @@ class Digitised(Law):
         seen = Triangular(cholesky(step + self.sd**2 * jnp.eye(noise.n)), noise.dim)
         free = mean + Triangular(cholesky(step), noise.dim).apply(z)
         pull = seen.precision(self.value - free - self.sd * error).reshape(noise.n, -1)
-        return free + (step @ pull).ravel(), seen.log_density(self.value - mean, jnp.ones(()))
+        miss = jnp.asarray(self.value) - mean
+        return free + (step @ pull).ravel(), seen.log_density(miss, jnp.ones(()))
 
 
 def definite(covariance: Array) -> Array:

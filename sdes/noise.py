@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -32,6 +33,10 @@ class Noise(ABC):
     @abstractmethod
     def root(self) -> "Root":
         """A square factor of Σ."""
+
+    def dense(self) -> Array:
+        """σ as a matrix (d, m)."""
+        return jax.vmap(self.apply, 1, 1)(jnp.eye(self.size))
 
     def is_degenerate(self) -> Array:
         """Whether Σ is singular to working precision, whatever the units of the coordinates."""

@@ -19,7 +19,8 @@ _PARITY = 0x1BD11BDA
 
 def normal(key: Array, shape: tuple[int, ...]) -> Array:
     usual = (
-        str(jax.random.key_impl(key)) == "threefry2x32" and jax.config.jax_threefry_partitionable
+        str(jax.random.key_impl(key)) == "threefry2x32"
+        and jax.config.values["jax_threefry_partitionable"]
     )
     if not (usual and on_cpu()) or (size := math.prod(shape)) >= 2**32:
         return jax.random.normal(key, shape)

@@ -9,7 +9,6 @@ from pipeline.cli.options import JobName, Out, Overrides
 from pipeline.console import console, redact, warn
 
 app = Typer()
-BUDGET = ("data", "network", "train", "sampler", "evaluate", "likelihood")
 
 
 @app.command()
@@ -25,7 +24,7 @@ def check(
 
     plan, warnings = prepare.preview(job, overrides or [], out)
     keys = flatten(plan.job.model_dump(include={"method", "seed", "horizon", "steps", "dtype"}))
-    model, budget = (flatten(plan.job.model_dump(include=set(s))) for s in (["sde"], BUDGET))
+    model, budget = flatten(plan.job.model_dump(include={"sde"})), plan.budget_keys()
     read, storage = plan.read(), plan.storage
     if as_json:
         found = keys | read | {"model": model, "budget": budget, "stages": plan.stages}

@@ -48,7 +48,7 @@ def starting() -> Iterator[None]:
             time.sleep(0.05)
         raise TimeoutError("its node has stopped, or has not registered.")
 
-    left_out = dict.fromkeys(_UNUSED & vars(node).keys(), lambda *_, **__: None)
+    left_out: dict[str, Any] = dict.fromkeys(_UNUSED & vars(node).keys(), lambda *_, **__: None)
     with (
         mock.patch.multiple(node, start_raylet=with_ports, **left_out),
         mock.patch.multiple(services, start_ray_process=without_agents, get_node=when_up),

@@ -108,6 +108,11 @@ def nodes() -> dict[str, dict[str, float]]:
     return {node["NodeID"]: node["Resources"] for node in ray.nodes() if node["Alive"]}
 
 
+def totals(nodes: Mapping[str, Mapping[str, float]]) -> list[int]:
+    """Their cores and their GPUs."""
+    return [int(sum(has.get(kind, 0) for has in nodes.values())) for kind in ("CPU", "GPU")]
+
+
 def divide(
     resources: Resources, nodes: Mapping[str, Mapping[str, float]], share: int = 1
 ) -> Layout:
@@ -115,7 +120,7 @@ def divide(
 
     Unless it says otherwise, a run takes one part in `share` of them.
     """
-    cpus, gpus = (int(sum(has.get(kind, 0) for has in nodes.values())) for kind in ("CPU", "GPU"))
+    cpus, gpus = totals(nodes)
     if (resources.gpus or 0) > gpus:
         raise InputError(f"resources.gpus: is {resources.gpus}, and the cluster has {gpus}.")
     gpus = gpus if resources.gpus is None else resources.gpus

@@ -91,7 +91,7 @@ def mesh() -> Any:
     """All devices of all processes, of the kind that the plan's settings choose."""
     import jax
 
-    kind = getattr(chosen := jax.config.jax_default_device, "platform", chosen)
+    kind = getattr(chosen := jax.config.values["jax_default_device"], "platform", chosen)
     return jax.sharding.Mesh(sorted(jax.devices(kind), key=lambda d: d.process_index), ("data",))
 
 

@@ -21,6 +21,7 @@ def of_this_node() -> Path:
     """Where the Ray that this process belongs to writes them."""
     from ray._private.worker import global_worker
 
+    assert global_worker.node
     return Path(global_worker.node.get_logs_dir_path())
 
 

@@ -25,7 +25,6 @@ IDLE = 0.03  # Of a core. Ray's own threads take a third of this.
 class Member(NamedTuple):
     """A host that has started."""
 
-    host: Any
     role: str
     node_id: str
     node: str
@@ -49,12 +48,12 @@ class Missing(Lost):
         return Lost(f"{self} {logs.cause(texts or {})}".strip())
 
 
-def started(host: Any, role: str, excused: Callable[[], bool] = bool) -> Member:
+def started(host: Any, role: str, excused: Callable[[], bool]) -> Member:
     """Waits for a host's turn on the cluster. Ray itself limits how long its process may take."""
     call = host.where.remote()
     queue(lambda: bool(ray.wait([call], timeout=1)[0]), f"room for {role}", excused)
     try:
-        return Member(host, role, *ray.get(call))
+        return Member(role, *ray.get(call))
     except ray.exceptions.RayError as error:
         raise Missing(f"{role} did not start: {_reason(error)}") from None
 

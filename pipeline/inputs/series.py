@@ -55,7 +55,7 @@ def read_series(
     every: int = 1,
     **keys: Unpack[Measuring],
 ) -> Series:
-    """Read a file, a data frame, a mapping of columns, or a pair of arrays (times, values).
+    """Read a file, a data frame or a mapping of columns.
 
     Args:
         time: The column of times; by default the first, which may be R's row names.
@@ -70,8 +70,6 @@ def read_series(
         raise InputError(f"unit must be one of {', '.join(get_args(Unit))}, not {unit!r}.")
     if dates not in (None, *get_args(Order), "serial", "numbers"):
         raise InputError(f"dates must be dmy, mdy, ymd, serial or numbers, not {dates!r}.")
-    if isinstance(source, tuple):
-        source = {"time": source[0]} | {str(i): x for i, x in enumerate(np.c_[source[1]].T)}
     table = read_table(source, naming(*columns) if columns else naming(time), **reading_of(keys))
     with table.blame():
         table.require_fit()

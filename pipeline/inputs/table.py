@@ -208,13 +208,13 @@ def parse_table(
     return Table(source, header, rows, above, separator, decimal, notes)
 
 
-def table_text(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
-    """CSV, with NaN as `NA`. Text that a spreadsheet would run as a formula gets a `'`."""
+def table_text(header: Sequence[str], rows: Iterable[Iterable[object]], missing: str = "NA") -> str:
+    """CSV, with NaN as `missing`. Text that a spreadsheet would run as a formula gets a `'`."""
 
     def cell(value: object) -> object:
         if isinstance(value, str):
             return "'" * (value[:1] in {*"=+-@\t\r"} and not numbers.is_number(value)) + value
-        return value if value == value else "NA"
+        return value if value == value else missing
 
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     writer.writerows(map(cell, row) for row in [header, *rows])

@@ -14,7 +14,7 @@ from pipeline.errors import InputError
 from pipeline.inputs.landmarks import Landmarks
 from pipeline.inputs.measured import Measuring, measured, reading_of
 from pipeline.inputs.table import Array, Column, Where, find_column, naming, read_table, select
-from pipeline.inputs.text import blame, fold, place, quote, some
+from pipeline.inputs.text import FormatError, blame, fold, place, quote, some
 from pipeline.inputs.trees import Tree
 
 Unmatched = Literal["refuse", "ignore"]
@@ -70,6 +70,8 @@ def read_traits(
         columns = columns or [
             i for i in others if i != at and table.names[i] and not table.is_text(i)
         ]
+        if not columns:
+            raise FormatError("there is no column of numbers beside the names.")
         table = replace(table, rows=[table.rows[i] for i in np.flatnonzero(nodes >= 0)])
         values = measured(table, columns, keys)
         names = tuple(table.names[table.column(column)] for column in columns)

@@ -64,6 +64,11 @@ class Plan(ABC):
     def read(self) -> dict[str, Any]:
         """What was read, as `bridges check` shows it: numbers, text and arrays."""
 
+    def budget_keys(self) -> dict[str, Any]:
+        """The keys that say how much work is done, as `bridges check` shows them."""
+        sections = {"data", "network", "train", "sampler", "evaluate", "likelihood"}
+        return flatten(self.job.model_dump(include=sections))
+
     @property
     def storage(self) -> Storage:
         return Storage()

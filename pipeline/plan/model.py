@@ -78,6 +78,18 @@ class Factory(Code):
             self._check(sde)
         return sde
 
+    def build_for(
+        self, arguments: dict[str, Any], shapes: Any, horizon: float
+    ) -> tuple[SDE, dict[str, Any]]:
+        """A model for these two shapes, and which of them and the horizon it took as arguments."""
+        offered = {"shapes": shapes, "horizon": horizon}
+        taken = {name: value for name, value in offered.items() if self.takes(name)}
+        if (sde := self.build(arguments | taken)).dim != (size := shapes[0].size):
+            raise InputError(
+                f"sde: has {sde.dim} dimensions, but the specimens have {size} coordinates."
+            )
+        return sde, taken
+
     def _check(self, sde: SDE) -> None:
         """Traces each of the model's functions, and its derivatives, without running them."""
         d, (t, x) = sde.dim, _abstract(sde)

@@ -22,7 +22,7 @@ from pipeline.plan.parameters import Parameters
 from sdes import SDE
 from sdes.compiling import once_jit
 from sdes.ends import Vector
-from sdes.nodes.effort import Budget, Course
+from sdes.nodes.effort import Budget, Syllabus
 from sdes.nodes.graph import Nodes
 from sdes.nodes.model import Model
 
@@ -100,8 +100,10 @@ class Observed(Plan):
             model = self.model_at({})
             budget = Budget.of(model, self.nodes, steps, self.effort.particles, self.effort.groups)
         rounds = self.job.rounds or schema.Rounds()
-        keys = rounds.model_dump(include=set(Course._fields), exclude_none=True)
-        return replace(budget, course=Course(**keys, always="count" in keys))
+        keys = rounds.model_dump(include={"count", *Syllabus._fields}, exclude_none=True)
+        if "count" in keys:
+            keys |= {"rounds": keys.pop("count"), "always": True}
+        return replace(budget, course=Syllabus(**keys))
 
     @property
     def starts(self) -> int:

@@ -1,5 +1,6 @@
 """The keys under `fit`, as one vector within a box."""
 
+import itertools
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from pipeline.plan.schema import Bounds
 from sdes.nodes.search import Box
 
 MAX_PARAMETERS = 100
+SUFFIXES = "_se", "_low", "_high", "_start", "_on_bound", "_undetermined"  # In the metrics.
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +65,11 @@ class Parameters:
             if other not in rows:
                 raise InputError(
                     f"fit.{name}.equals: '{other}' is not fitted. {suggestion(other, rows)}"
+                )
+        for name, suffix in itertools.product(rows, SUFFIXES):
+            if name + suffix in rows:
+                raise InputError(
+                    f"fit.{name}{suffix}: is also the name of a result for {name}. Rename it."
                 )
         if len(rows) > MAX_PARAMETERS:
             raise InputError(f"fit: {len(rows)} numbers are past the limit of {MAX_PARAMETERS}.")

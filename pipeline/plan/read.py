@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 from pipeline.console import redact
 from pipeline.errors import InputError, suggestion
 from pipeline.files import bundled
-from pipeline.inputs.text import read_text
+from pipeline.inputs.text import MAX_BYTES, read_text
 from pipeline.plan import syntax
 from pipeline.plan.schema import GIVEN, Job
 
@@ -30,6 +30,7 @@ FILE_KEYS = (
     "tree.tips",
     "tree.noise.factory",
 )
+MARKS = set(",|:")  # Text when alone, as in shapes.decimal=',' once the shell has taken the quotes.
 _PATH_KEYS = (*FILE_KEYS, "data.store")
 
 
@@ -62,7 +63,9 @@ def read_job(source: Source, overrides: Overrides = ()) -> Job:
         tree, home = _plain(source), Path.cwd()
     else:
         path = locate(source)
-        tree, home = syntax.parse(read_text(path), path), path.parent
+        is_stored = path.with_name("run.json").exists()  # Such a job may hold a script's data.
+        text = read_text(path, MAX_BYTES) if is_stored else read_text(path)
+        tree, home = syntax.parse(text, path), path.parent
         if not isinstance(tree, dict):
             raise InputError(f"{path} must hold keys and values, such as 'sde: {{name: ou}}'.")
     _anchor(tree, [home])
@@ -130,8 +133,7 @@ def parse_overrides(overrides: Overrides) -> dict[str, Any]:
     if isinstance(overrides, Mapping):
         return dict(overrides)
     pairs = map(split_override, overrides)
-    marks = set(",|:")  # Alone, as in shapes.decimal=',' once the shell has taken the quotes.
-    return {k: v if v in marks else syntax.parse(v, f"The value of {k}") for k, v in pairs}
+    return {k: v if v in MARKS else syntax.parse(v, f"The value of {k}") for k, v in pairs}
 
 
 def split_override(override: str) -> tuple[str, str]:

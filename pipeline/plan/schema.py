@@ -68,15 +68,18 @@ def _fitted(value: Any, prefix: str = "", found: dict[str, Any] | None = None) -
         key = f"{prefix}{name}"
         if not isinstance(inner := {} if inner is None else inner, dict):
             found[key] = inner
-        elif (
-            inner
-            and all(item is None or isinstance(item, dict) for item in inner.values())
-            and (not inner.keys() <= Bounds.model_fields.keys())
-        ):
+        elif _holds_keys(inner):
             _fitted(inner, f"{key}.", found)
         else:
             found[key] = found.get(key, {}) | inner
     return found or None
+
+
+def _holds_keys(inner: dict[str, Any]) -> bool:
+    """Whether it is not bounds. A parameter may itself be called `low`."""
+    unknown = bool(inner.keys() - Bounds.model_fields.keys())
+    values = inner.values()
+    return any(isinstance(v, dict) for v in values) or (unknown and all(v is None for v in values))
 
 
 def _method(name: str) -> str:
@@ -457,7 +460,7 @@ class Rounds(Section):
     """Learning from the bridges themselves, where the adjoint is not enough."""
 
     count: Annotated[int, BeforeValidator(_not_bool), Field(ge=0, le=100_000)] | None = None
-    """How many; it can be raised in an existing run. 0 is the adjoint alone, with no twist. By
+    """How many; it can be raised in a bridge's run. 0 is the adjoint alone, with no twist. By
     default as many as are needed, up to 120."""
     paths: Annotated[Count, Field(ge=16, le=2**20)] | None = None
     """Bridges in a round, rounded up to whole shards. The batch grows with them."""

@@ -31,7 +31,7 @@ def write_chunk(path: Path, values: Any) -> None:
     draft = path.with_name(f"{path.name}.{os.uname().nodename}-{os.getpid()}.partial")
     try:
         with draft.open("wb") as file:
-            file.write(data)
+            file.write(data.data)
             file.write(google_crc32c.value(data).to_bytes(4, "little"))
         draft.replace(path)
     except BaseException:

@@ -17,9 +17,10 @@ from typing import TYPE_CHECKING, Any
 from pipeline import files
 from pipeline.console import warn
 from pipeline.errors import InputError
+from pipeline.inputs.text import MAX_BYTES
 from pipeline.plan import identity, syntax
 from pipeline.plan.read import Overrides, Source, locate, parse_overrides, read_job
-from pipeline.plan.schema import Job
+from pipeline.plan.schema import OBSERVED, Job
 from pipeline.record.folder import FORMAT, RunFolder
 
 if TYPE_CHECKING:
@@ -68,6 +69,11 @@ def check(
     for key, code in found.codes.items():
         if code.given is not None and code is not found.factory:
             raise InputError(f"{key}: a run folder needs this function in a file, as file.py:name.")
+    for section in OBSERVED:
+        if (given := getattr(job, section)) and given.data:
+            cells = [str(cell) for column in given.data.values() for cell in column]
+            if len(cells) > syntax.MAX_VALUES // 2 or sum(map(len, cells)) > MAX_BYTES // 2:
+                raise InputError(f"{section}: a run folder needs so much data in a file.")
     return found, folder
 
 

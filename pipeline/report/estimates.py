@@ -1,7 +1,5 @@
 """The numbers of a fit, whether to a series or to a tree: its measures, profiles and trace."""
 
-import csv
-import io
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -10,8 +8,8 @@ from numpy.typing import NDArray
 from scipy.special import chdtrc
 
 from pipeline import report
+from pipeline.inputs.table import table_text
 from pipeline.plan.observed import Observed
-from pipeline.report.table import inert
 from sdes.ends import Vector
 from sdes.nodes.infer import Fit, Found
 from sdes.nodes.reference import Forecast
@@ -86,8 +84,10 @@ def unexpected(plan: Observed, found: Found) -> NDArray[np.bool_]:
     """The nodes further off than chance, or the forecast's being Gaussian, can explain."""
     forecast = found.forecast
     excuse = 2 * max(found.estimate.value - np.sum(forecast.log_density), 0)
-    least = forecast._replace(miss=np.sqrt(np.maximum(forecast.miss**2 - excuse, 0)))
-    return surprise(plan, least) * np.sum(plan.nodes.seen.any(axis=1)) < 1e-3
+    least: Any = np.sqrt(np.maximum(forecast.miss**2 - excuse, 0))
+    return (
+        surprise(plan, forecast._replace(miss=least)) * np.sum(plan.nodes.seen.any(axis=1)) < 1e-3
+    )
 
 
 def states(plan: Observed, found: Found, names: list[str], at: Any) -> dict[str, Vector]:
@@ -98,6 +98,12 @@ def states(plan: Observed, found: Found, names: list[str], at: Any) -> dict[str,
         low, high = np.quantile(found.draws[..., 0][:, *at], [0.025, 0.975], axis=0)
     parts = {"mean": mean, "mean_se": error, "sd": sd, "low": low, "high": high}
     return {f"{n}_{key}": part[:, i] for i, n in enumerate(names) for key, part in parts.items()}
+
+
+def in_state_units(plan: Observed, found: Found, values: Vector) -> Vector:
+    """Counts over their scale, so that a picture can show them beside the state."""
+    with plan.settings():
+        return values / np.asarray(getattr(plan.model(found.values).seen, "scale", 1))
 
 
 def trace(plan: Observed, fit: Fit) -> dict[str, list[float]]:
@@ -152,14 +158,10 @@ def figures(plan: Observed, found: Found) -> dict[str, "Figure"]:
 
 
 def as_csv(columns: Mapping[str, Any]) -> str:
-    """A missing number is an empty cell, and users' text stays text."""
+    """To twelve digits. A missing number is an empty cell."""
 
     def cell(value: Any) -> Any:
-        if isinstance(value, float):
-            return "" if np.isnan(value) else f"{value:.12g}"
-        return inert(value)
+        return f"{value:.12g}" if isinstance(value, float) and np.isfinite(value) else value
 
-    text = io.StringIO()
-    rows = [columns, *zip(*columns.values(), strict=True)]
-    csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in rows)
-    return text.getvalue()
+    rows = (map(cell, row) for row in zip(*columns.values(), strict=True))
+    return table_text(list(columns), rows, missing="")

@@ -37,7 +37,7 @@ def worst(plan: Series, found: Found) -> dict[str, Any]:
     """The rows that those before them predict worst."""
     rows, nodes = plan.rows, plan.nodes.rows
     chance, forecast = estimates.surprise(plan, found.forecast)[nodes], found.forecast
-    order = np.lexsort([-forecast.miss[nodes], chance])
+    order = np.lexsort(np.array([-forecast.miss[nodes], chance]))
     order = order[plan.nodes.seen[nodes[order]].any(axis=1)][:WORST]
     columns: dict[str, Any] = {"row": [place.rpartition(", ")[2] for place in rows.places]}
     columns |= _dated(plan) | {"sds_off": forecast.miss[nodes], "chance": chance}
@@ -55,8 +55,7 @@ def figures(plan: Series, found: Found) -> dict[str, "Figure"]:
     figure, axes = report.named("plots").panels(1, len(shown), 9, 2.2 + 1.4 / len(shown))
     times, between = _between(plan, found)
     path, odd = _path(plan, found, between), estimates.unexpected(plan, found)
-    with plan.settings():
-        seen = rows.values / np.asarray(getattr(plan.model(found.values).seen, "scale", 1))
+    seen = estimates.in_state_units(plan, found, rows.values)
     for axis, i in zip(axes, shown, strict=True):
         mean, low, high = (path[f"{names[i]}_{key}"] for key in ("mean", "low", "high"))
         axis.fill_between(times, low, high, alpha=0.25, linewidth=0, label="95% band")

@@ -1,7 +1,5 @@
 """Error tables: one run beside its baselines, and many runs with the mean and SD over seeds."""
 
-import csv
-import io
 import math
 import re
 import statistics
@@ -11,6 +9,7 @@ from pathlib import Path
 from typing import Any, Literal, TypedDict
 
 from pipeline import files
+from pipeline.inputs.table import table_text
 from pipeline.plan.read import flatten
 from pipeline.record.folder import RunFolder
 
@@ -122,10 +121,7 @@ def _telling(jobs: list[dict[str, Any]]) -> list[str]:
 def render(table: Table, form: Format = "markdown") -> str:
     """Markdown and LaTeX show `mean ± SD` in one cell. Users' text stays text in every form."""
     if form == "csv":
-        text = io.StringIO()
-        rows = [table["columns"], *table["data"]]
-        csv.writer(text, lineterminator="\n").writerows([map(inert, row) for row in rows])
-        return text.getvalue()
+        return table_text(table["columns"], table["data"], missing="")
     columns = table["columns"]
     labels = columns[: columns.index("runs")] if "runs" in columns else []
     measures = [name for name in columns[len(labels) :] if not name.endswith("_sd")]
@@ -146,12 +142,6 @@ def save(table: Table, folder: Path) -> None:
 def rounded(table: Table) -> dict[str, Any]:
     """To six digits, for a viewer that would show them all."""
     return {**table, "data": [[_round(value, 6) for value in row] for row in table["data"]]}
-
-
-def inert(value: Any) -> Any:
-    """A CSV cell that a spreadsheet will not run as a formula."""
-    risky = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{value}" if risky else value
 
 
 def _cell(value: Any, sd: float | None = None, digits: int = 3) -> str:

@@ -74,7 +74,7 @@ def figures(plan: Trees, found: Found) -> dict[str, "Figure"]:
     branches, times, (means, drawn) = plan.along(np.stack([found.smoothed.mean, found.draws[0]]))
     steps = np.flatnonzero(branches[1:] == branches[:-1])[:, None] + [0, 1]
     columns, inner = _ancestors(plan, found), np.unique(tree.parents[1:])
-    values = plan.tips.values / getattr(plan.noise.seen(_fitted(plan, found)), "scale", 1)
+    values = estimates.in_state_units(plan, found, plan.tips.values)
 
     for (left, right), i in zip(axes.reshape(-1, 2), shown, strict=True):
         mean, low, high = (columns[f"{names[i]}_{key}"] for key in ("mean", "low", "high"))
@@ -104,12 +104,6 @@ def figures(plan: Trees, found: Found) -> dict[str, "Figure"]:
     handles = dict(zip(*axes[0].get_legend_handles_labels()[::-1], strict=True))
     figure.legend(handles.values(), handles, loc="outside upper left", ncols=4, frameon=False)
     return {"tree": figure}
-
-
-def _fitted(plan: Trees, found: Found) -> dict[str, Any]:
-    with plan.settings():
-        changes = plan.parameters.changes(plan.parameters.named(found.values))
-        return {key: np.asarray(value) for key, value in changes.items()}
 
 
 def _ancestors(plan: Trees, found: Found) -> dict[str, Vector]:

@@ -16,6 +16,7 @@ from pipeline.record import Record
 from pipeline.record.shards import Column, Shards
 from pipeline.stages.learned import Learned
 from sdes.bridges.sample import Draw
+from sdes.bridges.tabled import MANY, NODES
 from sdes.ends import Vector
 
 MAX_BLOCK, BLOCK_VALUES = 1024, 2**24
@@ -32,7 +33,9 @@ class Request(NamedTuple):
 
     @property
     def block(self) -> int:
-        return min(max(BLOCK_VALUES // (len(self.times) * len(self.start)), 1), MAX_BLOCK)
+        """A very large draw has blocks that repay a table of steps."""
+        most = MANY if self.n >= 16 * MANY and len(self.start) in NODES else MAX_BLOCK
+        return min(max(BLOCK_VALUES // (len(self.times) * len(self.start)), 1), most)
 
     @property
     def blocks(self) -> int:

@@ -13,7 +13,7 @@ from pipeline import files
 from pipeline.console import warn
 from pipeline.errors import InputError
 from pipeline.plan import identity, syntax
-from pipeline.plan.read import Source, parse_overrides, split_override
+from pipeline.plan.read import MARKS, Source, parse_overrides, split_override
 from pipeline.record import prepare
 from pipeline.record.folder import SWEEP_FILE, RunFolder
 
@@ -37,8 +37,12 @@ def is_sweep(source: Source) -> bool:
 
 def axes_of(overrides: Sequence[str]) -> dict[str, list[Any]]:
     """The values of each `key=a,b,c`. Commas inside brackets or quotes do not split."""
-    pairs = map(split_override, overrides)
-    return {key: syntax.parse(f"[{text or 'null'}]", f"The values of {key}") for key, text in pairs}
+    return {
+        key: [text]
+        if text in MARKS
+        else syntax.parse(f"[{text or 'null'}]", f"The values of {key}")
+        for key, text in map(split_override, overrides)
+    }
 
 
 def prepare_job(source: Source, overrides: Sequence[str], out: prepare.Out = None) -> Path:

@@ -1,11 +1,13 @@
 """Running a sweep's points, and making its table."""
 
 import contextlib
+import itertools
 import os
 import signal
 import subprocess
 import sys
 import time
+from collections import defaultdict
 from pathlib import Path
 
 from pipeline.console import console, warn
@@ -34,18 +36,24 @@ def run(path: Path, ray_address: str | None = None) -> table.Table:
 
 
 def _in_turn(todo: list[RunFolder]) -> None:
-    """They share one Ray, its workers and what those have compiled."""
-    with Ray() as engine:
-        for number, child in enumerate(todo, start=1):
-            if pause.is_set():
-                raise Paused
-            console.print(f"{child.path.name} ({number} of {len(todo)})", style="bold")
-            try:
-                run_on(engine, child.path, (), None)
-            except Paused:
-                raise
-            except Exception as error:
-                warn(f"{child.path.name} failed: {error}")
+    """Those that ask for the same machine share one Ray, its workers and what those compiled."""
+    machines = defaultdict[tuple[int | None, ...], list[RunFolder]](list)
+    for child in todo:
+        resources = child.job().resources
+        machines[resources.cpus, resources.gpus].append(child)
+    numbers = itertools.count(1)
+    for children in machines.values():
+        with Ray() as engine:
+            for child in children:
+                if pause.is_set():
+                    raise Paused
+                console.print(f"{child.path.name} ({next(numbers)} of {len(todo)})", style="bold")
+                try:
+                    run_on(engine, child.path, (), None)
+                except Paused:
+                    raise
+                except Exception as error:
+                    warn(f"{child.path.name} failed: {error}")
 
 
 def _side_by_side(todo: list[RunFolder], address: str, environment: dict[str, str]) -> None:
@@ -53,7 +61,7 @@ def _side_by_side(todo: list[RunFolder], address: str, environment: dict[str, st
     with cluster.connected(address):
         nodes = cluster.nodes()
     need = max(cluster.divide(child.job().resources, nodes, len(todo)).trainers for child in todo)
-    cpus, gpus = (int(sum(node.get(kind, 0) for node in nodes.values())) for kind in ("CPU", "GPU"))
+    cpus, gpus = cluster.totals(nodes)
     width = min((gpus or cpus) // need, len(todo), MAX_DRIVERS)
     command = [sys.executable, "-P", "-m", "pipeline", "run", f"--ray-address={address}"]
     waiting, running = todo[::-1], dict[subprocess.Popen[bytes], RunFolder]()

@@ -100,7 +100,7 @@ class Guided(Untrained[Linear]):
         return frame.replace(rho=jnp.asarray(float(rho)))
 
     def _best_rho(self, frame: Linear, key: Array) -> float:
-        """The quickest to mix, but for ρ = 0: that sticks rarely but for long, which trials miss."""
+        """The quickest to mix, but for ρ = 0: it sticks seldom but long, which trials miss."""
         rhos = np.repeat(RHOS, TRIAL_CHAINS)
         chains = jax.jit(partial(self.chains, iterations=2 * self.burn_in))
         watched = chains(frame.replace(rho=rhos), key, *self.problem.ends(len(rhos)))[1].watched

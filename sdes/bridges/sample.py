@@ -75,7 +75,8 @@ class Proposal(NamedTuple):
     times: Array
     # (k, x, y, z) → the next state, and log of the Euler step's density over the proposal's.
     move: Callable[[Array, Array, Array, Array], tuple[Array, Array]]
-    score: Callable[[Array, Array, Array], Array]  # (k, x, y) → the score that it follows
+    # (k, x, y) → the score that it follows. Resampling needs this or `level`.
+    score: Callable[[Array, Array, Array], Array] | None = None
     # (k, x, y) → log p(t, x; T, y) but for a term in t, if it can tell without integrating.
     level: Callable[[Array, Array, Array], Array] | None = None
     together: int | None = None  # The most paths to step at once, if each needs large matrices.

@@ -100,6 +100,7 @@ def _ahead(proposal: Proposal, k: Array, xs: Array, y: Array, alive: Array) -> A
 
     def slope(node: Array) -> Array:
         def one(x: Array) -> Array:
+            assert proposal.score
             return proposal.score(k, centre + (node + 1) / 2 * (x - centre), y) @ (x - centre)
 
         return jax.vmap(one)(xs)

@@ -26,10 +26,10 @@ _DISTINCT = 1000  # Effective draws wanted at every node.
 _NUMBERS = 400_000  # In the draws of one group.
 
 
-class Course(NamedTuple):
+class Syllabus(NamedTuple):
     """The rounds in which a network learns to correct the twist."""
 
-    count: int = 120
+    rounds: int = 120
     paths: int = 512  # In a round.
     steps: int = 16  # Of the optimiser, in a round.
     learning_rate: float = 5e-3
@@ -51,7 +51,7 @@ class Budget:
     steps: int | None = None
     particles: int | None = None
     groups: int | None = None
-    course: Course = field(default_factory=Course)
+    course: Syllabus = field(default_factory=Syllabus)
 
     @classmethod
     def of(
@@ -91,7 +91,7 @@ class Budget:
         return 1.75 * effort.steps * effort.particles * step_cost
 
     def needs_rounds(self, groups: Sequence[Group]) -> bool:
-        if self.is_gaussian or self.is_shape or not self.course.count:
+        if self.is_gaussian or self.is_shape or not self.course.rounds:
             return False
         ess = np.mean([group.ess for group in groups], axis=0)
         return bool(ess.min() > 0 and (self.course.always or ess.min() < _POOR))

@@ -60,7 +60,7 @@ def forward(
                 half = (noise + z) / jnp.sqrt(stride)
                 zs = jnp.concatenate([half, -half])
                 if model.is_shape:
-                    t, dt, _, _, *ahead = step
+                    t, dt, ahead = step.t, step.dt, (step.message, step.centre, step.last)
                     new, gain = flows.steps(model, t, dt, node.end - (t + dt), *ahead, xs, zs)
                 else:
                     new, gain, _ = jax.vmap(partial(advance, model, guide, step))(xs, zs)

@@ -76,14 +76,14 @@ def join(parents: ArrayLike, times: ArrayLike, values: ArrayLike) -> Nodes:
         for rank, child in enumerate(sorted(children[node], key=lambda c: -sizes[c])):
             waiting.append((child, above, target, target + (rank > 0)))
 
-    columns = [np.array(column) for column in zip(*rows, strict=True)]
-    origin, whole, target = columns[1], columns[5], columns[7]
+    columns: list[Any] = [np.array(column) for column in zip(*rows, strict=True)]
+    origin, whole, slots = columns[1], columns[5], columns[7]
     known = np.isfinite(values).all(axis=2)
     # What is missing gets a value that its column could have, so that any density is finite there.
     usable = values[known.argmax(axis=0), np.arange(values.shape[1])]
     filled = np.where(known[..., None], values, np.nan_to_num(usable)[None])
     seen = known[origin] & whole[:, None]
-    return Nodes(*columns, filled[origin], seen, int(target.max()) + 1)  # type: ignore[call-arg]
+    return Nodes(*columns, filled[origin], seen, int(slots.max()) + 1)  # type: ignore[call-arg]
 
 
 def descend(

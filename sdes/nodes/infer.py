@@ -14,7 +14,7 @@ from jax import Array
 
 from sdes.ends import Vector
 from sdes.nodes import search
-from sdes.nodes.effort import Budget, Course
+from sdes.nodes.effort import Budget, Syllabus
 from sdes.nodes.estimate import Estimate, Smoothed, estimate, smooth
 from sdes.nodes.likelihood import STRIDES, Effort, Group, Likelihood
 from sdes.nodes.reference import Forecast
@@ -78,7 +78,7 @@ class Found(NamedTuple):
 class Tasks:
     def __init__(self, likelihood: Likelihood, box: Box, seed: int) -> None:
         self.likelihood, self.box, self.seed = likelihood, box, seed
-        self._tutors: dict[Course, Any] = {}
+        self._tutors: dict[Syllabus, Any] = {}
 
     def run(self, name: str, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
         """A `Run` in this process."""
@@ -89,7 +89,7 @@ class Tasks:
 
     def rounds(
         self,
-        course: Course,
+        course: Syllabus,
         steps: int,
         x: Vector,
         draws: Vector,
@@ -201,8 +201,8 @@ def _guided(
 
     course, state, pace, idle = budget.course, None, 1.0, 0
     plain = best = effort, groups
-    for first in range(0, course.count, _ROUNDS):
-        before, turns = unevenness(best[1]), (first, min(first + _ROUNDS, course.count))
+    for first in range(0, course.rounds, _ROUNDS):
+        before, turns = unevenness(best[1]), (first, min(first + _ROUNDS, course.rounds))
         scene = effort.steps, x, _draws(best[1])[:32], np.minimum(np.expm1(before), 4) + 1e-9
         [taught] = run("rounds", [(course, *scene, state, *turns, pace)])
         guided = effort._replace(guide=taught[0])

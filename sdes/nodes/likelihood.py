@@ -64,7 +64,7 @@ class Likelihood:
         build: The model at a vector of parameters, which is traced.
     """
 
-    def __init__(self, build: Callable[[Array], Model], nodes: Nodes) -> None:
+    def __init__(self, build: Callable[[Any], Model], nodes: Nodes) -> None:
         self.build, self.nodes = build, nodes
         jit = partial(light_jit, short_sums=nodes.values.shape[2] == 1)
         self._settle = jit(self._reference, static_argnums=0)

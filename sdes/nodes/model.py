@@ -36,9 +36,7 @@ class Model:
     def factor(self, t: Array, x: Array) -> Array:
         """σ as a matrix (points, noises), which acts alike on each axis."""
         noise = self.sde.noise(t, x.ravel())
-        if isinstance(noise, Flow):
-            return noise.lower()
-        return jax.vmap(noise.apply, 1, 1)(jnp.eye(noise.size))
+        return noise.lower() if isinstance(noise, Flow) else noise.dense()
 
     def covariance(self, t: Array, x: Array) -> Array:
         """A flow's σσᵀ, between points."""

@@ -11,14 +11,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from flax import nnx
 from jax import Array
 
 from sdes.compiling import light_jit
 from sdes.ends import Vector
 from sdes.nodes.backward import Twist
-from sdes.nodes.effort import Course
+from sdes.nodes.effort import Syllabus
 from sdes.nodes.graph import Nodes
 from sdes.nodes.model import Model
 from sdes.nodes.step import Guide, Step, advance, arrive
@@ -28,7 +27,6 @@ from sdes.rounds.policy import Network
 
 TOGETHER = 32  # Bridges from one start, whose weights are compared.
 POINTS = 2  # In a batch, from each bridge.
-ADAM = optax.scale_by_adam(b2=0.99)
 
 
 def network(params: Any) -> Network:
@@ -46,7 +44,7 @@ def _graph(*sizes: int) -> Any:
     return nnx.graphdef(nnx.eval_shape(lambda: _corrector(*sizes)))
 
 
-def untrained(course: Course, model: Model, nodes: Nodes, draws: Array, key: Array) -> Guide:
+def untrained(course: Syllabus, model: Model, nodes: Nodes, draws: Array, key: Array) -> Guide:
     """A guide that changes nothing, with the units of `draws` (draws, nodes, kept, d, 1)."""
     states = draws.reshape(-1, draws.shape[3])
     times = jnp.broadcast_to(nodes.end[None, :, None], draws.shape[:3]).ravel()
@@ -66,17 +64,16 @@ def untrained(course: Course, model: Model, nodes: Nodes, draws: Array, key: Arr
 
 
 class Tutor:
-    def __init__(self, build: Callable[[Array], Model], nodes: Nodes, course: Course) -> None:
+    def __init__(self, build: Callable[[Array], Model], nodes: Nodes, course: Syllabus) -> None:
         self.nodes, self.course = nodes, course
         self._untrained = light_jit(lambda x, *rest: untrained(course, build(x), *rest))
         self._lesson = light_jit(lambda x, *rest: _lesson(course, build(x), *rest), short_sums=True)
-        self._study = light_jit(_study)
+        self._study = light_jit(partial(lessons.study, _loss))
 
     def first(self, parameters: Vector, draws: Vector, key: Array) -> tuple[Guide, list[Any]]:
         """A guide, and the leaves of its optimiser's state."""
         guide = jax.device_get(self._untrained(parameters, self.nodes, draws, key))
-        leaves = jax.tree.leaves(jax.eval_shape(ADAM.init, guide.params))
-        return guide, [np.zeros(a.shape, a.dtype) for a in leaves]
+        return guide, lessons.fresh(guide.params)
 
     def round(
         self, rate: float, guide: Guide, optimiser: list[Any], parameters: Vector, *scene: Any
@@ -89,7 +86,7 @@ class Tutor:
 
 
 def _lesson(
-    course: Course,
+    course: Syllabus,
     model: Model,
     nodes: Nodes,
     guide: Guide,
@@ -99,7 +96,7 @@ def _lesson(
     need: Array,
     key: Array,
 ) -> lessons.Lesson:
-    """Batches for `_study`. Bridges start from `states` (draws, nodes, d, 1)."""
+    """Batches to study. Bridges start from `states` (draws, nodes, d, 1)."""
     count, (row_key, order_key, key) = -(-course.paths // TOGETHER), jax.random.split(key, 3)
     length, noises = twist.times.shape[1] - 1, twist.linear.factor.shape[-1]
     taken = jnp.arange(length) // stride * stride + stride - 1  # The steps that take any time.
@@ -139,12 +136,5 @@ def _lesson(
     return jax.tree.map(batches, jax.vmap(one)(rows, jax.random.split(key, count)))
 
 
-def _study(params: Any, optimiser: list[Any], batches: Any, rate: Array) -> tuple[Any, list[Any]]:
-    def step(state: tuple[Any, Any], batch: lessons.Lesson) -> tuple[Any, None]:
-        slope = jax.grad(lambda p: jnp.mean(lessons.losses(network(p), batch)))(state[0])
-        update, optimiser = ADAM.update(jax.tree.map(jnp.nan_to_num, slope), state[1])
-        return (optax.tree.add_scale(state[0], -rate, update), optimiser), None
-
-    first = params, jax.tree.unflatten(jax.tree.structure(ADAM.init(params)), optimiser)
-    params, last = jax.lax.scan(step, first, batches)[0]
-    return params, jax.tree.leaves(last)
+def _loss(params: Any, batch: lessons.Lesson) -> Array:
+    return jnp.mean(lessons.losses(network(params), batch))

@@ -125,8 +125,8 @@ def climb(
     if curvature is None:
         curvature = np.eye(len(u))
         if np.isfinite(here.value) and moving.any():
-            there = [objective(u + 0.03 * unit) for unit in curvature[moving]]
-            changes = [(here.gradient - p.gradient) * np.isfinite(p.value) / 0.03 for p in there]
+            near = [objective(u + 0.03 * unit) for unit in curvature[moving]]
+            changes = [(here.gradient - p.gradient) * np.isfinite(p.value) / 0.03 for p in near]
             curvature[block] = _positive(np.array(changes)[:, moving])
     curvature = curvature.copy()
 
@@ -140,7 +140,7 @@ def climb(
         rise, change = there.value - here.value, (here.gradient - there.gradient) * moving
         uphill = (here.gradient + there.gradient) @ step > 0
         if np.isfinite(rise):  # Powell's damping, and a cap against the slopes of a cliff.
-            ratio = step @ change / (step @ bent)
+            ratio = float(step @ change / (step @ bent))
             share = 0.8 / (1 - ratio) if ratio < 0.2 else min(1, 20 / ratio)
             change = share * change + (1 - share) * bent
             curvature += np.outer(change, change) / (step @ change)
@@ -159,12 +159,13 @@ def polish(objective: Objective, box: Box, top: Summit, tolerance: float = 0.001
 
     def leashed(u: Vector) -> Point:
         point, pull = objective(u), leash * (u - top.at)
-        return Point(point.value - pull @ (u - top.at) / 2, point.gradient - pull, point.resolved)
+        value = point.value - float(pull @ (u - top.at)) / 2
+        return Point(value, point.gradient - pull, point.resolved)
 
     new = climb(leashed, top.at, top.moving, top.curvature + np.diag(leash), tolerance, 20)
     pull = leash * (new.at - top.at)
     return new._replace(
-        value=new.value + pull @ (new.at - top.at) / 2,
+        value=new.value + float(pull @ (new.at - top.at)) / 2,
         gradient=new.gradient + pull,
         curvature=_positive(new.curvature - np.diag(leash)),
     )

@@ -46,13 +46,7 @@ class Solution(NamedTuple):
         return Truth(*jax.device_put((self.nodes[chosen], np.tile(y, (n, 1)), scores)))
 
 
-def solve(
-    problem: Problem,
-    law: Law,
-    visited: Vector,
-    substeps: int | None = None,
-    backward: bool = False,
-) -> Solution:
+def solve(problem: Problem, law: Law, visited: Vector, backward: bool = False) -> Solution:
     """The bridge to `law`, as a likelihood, on a box around the paths `visited` (n, L + 1, d).
 
     The box grows until the bridge keeps clear of its sides, so the paths need only be rough. It
@@ -61,7 +55,7 @@ def solve(
     """
     if problem.sde.dim > 2 or problem.is_degenerate:
         raise Unsolvable("it needs one or two dimensions, each with noise of its own")
-    substeps = substeps or (8 if problem.sde.dim == 1 else 2)
+    substeps = 8 if problem.sde.dim == 1 else 2
     low, high = np.quantile(visited, [0.001, 0.999], axis=0)
     low, high, margin = low.min(axis=0), high.max(axis=0), (high - low).max(axis=0) / 2
     with jax.enable_x64():
@@ -75,7 +69,7 @@ def solve(
             raise Unsolvable("the bridge reaches the sides of every box that was tried")
         if grid.unresolved(solution) > MAX_UNRESOLVED:
             raise Unsolvable("the bridge goes where the noise is too small for its nodes")
-        other = substeps // 2 or 2
+        other = substeps // 2
         second = _Grid(problem, other, _axes(problem, visited, *box, problem.dt / other))
         if (gap := abs(second.log_density(law) - solution.log_density)) > MAX_GAP:
             raise Unsolvable(f"two grids differ by {gap:.2g} in the log density")

@@ -90,7 +90,7 @@ class Neighbours:
 
 class FlowPolicy(Policy):
     twist: Any
-    network: Neighbours
+    network: Any  # `Neighbours`, which takes a `FlowCue`.
 
     def proposal(self) -> Proposal:
         together = (AT_ONCE if on_cpu() else AT_ONCE_ON_GPU) // len(self.twist.end) ** 2
@@ -155,7 +155,7 @@ class FlowRefined(Refined):
 
     def _scene(self, trust: Any) -> Any:
         path, way = jax.device_get(light_jit(partial(likeliest, self.problem))())
-        return FlowScene(path=path, **way._asdict(), trust=np.asarray(trust, path.dtype))
+        return FlowScene(path=path, **way._asdict(), trust=path.dtype.type(trust))
 
 
 def _dot(a: Array, b: Array) -> Array:

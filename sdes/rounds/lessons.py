@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import optax
 from jax import Array
 
 from sdes import weights
@@ -15,6 +17,7 @@ from sdes.rounds.policy import Network, Policy
 STRIDE = 0.5  # The share of a full Newton step that the targets take.
 CLIP = 3.0  # No path's slope counts for more than this many times the median one.
 EVEN = 0.5  # The effective share of paths that their tempered weights leave.
+ADAM = optax.scale_by_adam(b2=0.99)
 
 
 class Lesson(NamedTuple):
@@ -30,6 +33,26 @@ def losses(network: Network, lesson: Lesson) -> Array:
     shift, log_scale = jax.vmap(network)(lesson.cue)
     misses = (shift - lesson.shift) ** 2 / 2 + (log_scale - lesson.log_scale) ** 2
     return jnp.sum(misses, axis=1) / lesson.cue.share
+
+
+def fresh(params: Any) -> list[Any]:
+    """The leaves of the optimiser's state before any lesson."""
+    return [np.zeros(a.shape, a.dtype) for a in jax.tree.leaves(jax.eval_shape(ADAM.init, params))]
+
+
+def study(
+    loss: Callable[[Any, Any], Array], params: Any, optimiser: list[Any], batches: Any, rate: Array
+) -> tuple[Any, list[Any]]:
+    """The parameters and the optimiser's leaves, after a step on each batch."""
+
+    def step(state: tuple[Any, Any], batch: Any) -> tuple[Any, None]:
+        slope = jax.tree.map(jnp.nan_to_num, jax.grad(loss)(state[0], batch))
+        update, optimiser = ADAM.update(slope, state[1])
+        return (optax.tree.add_scale(state[0], -rate, update), optimiser), None
+
+    first = params, jax.tree.unflatten(jax.tree.structure(ADAM.init(params)), optimiser)
+    params, last = jax.lax.scan(step, first, batches)[0]
+    return params, jax.tree.leaves(last)
 
 
 def practise(policy: Policy, key: Array, paths: int, points: int) -> tuple[Lesson, Array]:

@@ -1,6 +1,7 @@
 """What stays fixed through the rounds: the twist, and the units in which the network sees."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +47,7 @@ def survey(problem: Problem, linear: Linear, paths: Vector) -> Scene:
     probes = light_jit(partial(_probe, problem))(linear, paths[:: max(len(paths) // PROBES, 1)])
     factor, slopes, drifts = (np.nan_to_num(np.asarray(a, float)) for a in probes)
     states = np.asarray(paths, float)
+    axes: Any
     if problem.is_degenerate:
         spread = states.std(axis=(0, 1))
         axes, read = np.eye(factor.shape[1]), np.diag(1 / np.where(spread > 0, spread, 1))
@@ -61,8 +63,8 @@ def survey(problem: Problem, linear: Linear, paths: Vector) -> Scene:
         squares[:] = squares.mean(axis=1, keepdims=True)
         links = np.abs(slopes).mean(axis=0) * (1 - np.eye(dim))
     sd = seen.std(axis=0)
-    scene = Scene(
-        **dict(zip(("path", "drift", "slope"), linear, strict=False)),
+    tables: dict[str, Any] = dict(
+        zip(("path", "drift", "slope"), linear, strict=False),
         axes=axes,
         read=read,
         mean=states.mean(axis=0),
@@ -72,7 +74,7 @@ def survey(problem: Problem, linear: Linear, paths: Vector) -> Scene:
         bend=max(np.sqrt(slopes.var(axis=0).sum() / dim), 2),
         trust=1,
     )
-    return jax.tree.map(lambda table: np.asarray(table, paths.dtype), scene)
+    return jax.tree.map(lambda table: np.asarray(table, paths.dtype), Scene(**tables))
 
 
 def _probe(problem: Problem, linear: Linear, paths: Array) -> tuple[Array, Array, Array]:

@@ -51,7 +51,7 @@ def _covariance(kernel: Kernel, x: Array, blur: Array | float = 0.0) -> tuple[Ar
 
 
 def _inverse(matrix: Array | float) -> Array:
-    lower = cholesky(matrix)
+    lower = cholesky(jnp.asarray(matrix))
     return solve_twice(lower, jnp.eye(len(lower)))
 
 

@@ -3,7 +3,6 @@
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -26,7 +25,7 @@ def weighable(problem: Problem) -> Problem | None:
     def last_step() -> tuple[Array, Array]:
         t, y = problem.times[-2], law.draw(jax.random.key(0), 1)[0]
         noise, slope = problem.sde.noise(t, y), jax.jacfwd(problem.sde.ito_drift, 1)(t, y)
-        return jax.vmap(noise.apply, 1, 1)(jnp.eye(noise.size)), slope
+        return noise.dense(), slope
 
     factor, slope = (np.asarray(a, float) for a in last_step())
     seen, flow = np.diag(law.sd**2), np.eye(len(slope)) + slope * problem.dt

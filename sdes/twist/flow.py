@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from sdes.ends import Vector
@@ -88,6 +87,6 @@ def likeliest(problem: Problem) -> tuple[Array, Way]:
         way = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), found.way)
         return (x + jnp.nan_to_num(first @ found.momentum).ravel() * (k >= 0), way), (x, way)
 
-    steps = np.arange(-SETTLING, problem.steps)
+    steps = jnp.arange(-SETTLING, problem.steps)
     last, rows = jax.lax.scan(step, (jnp.asarray(problem.start), straight), steps)
     return jax.tree.map(lambda a, b: jnp.concatenate([a[SETTLING:], b[None]]), rows, last)

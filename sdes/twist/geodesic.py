@@ -12,7 +12,7 @@ The way is held at the nodes of Gauss's rule, and improved by a few sweeps of th
 Every matrix is n × n, and serves all axes.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -105,7 +105,7 @@ def aim(
     jostle += inward @ p - jnp.sum(outward, axis=2, keepdims=True) * p
     begun = q
 
-    def sweep(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+    def sweep(state: Any, _: Any) -> tuple[Any, tuple[Array, Array]]:
         q, force, last = state
         c = covariances(q)
         last, p, _ = momenta(c, force, last)

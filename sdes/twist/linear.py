@@ -1,6 +1,6 @@
 """A linear stand-in for the SDE along one interval, fitted where its own bridges go."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,23 +24,23 @@ class Linear(NamedTuple):
         shift = jax.vmap(jnp.multiply)(self.drift[:-1], dt[:, 0, 0]) - jnp.diff(self.path, axis=0)
         return one + self.slope[:-1] * dt, shift, self.factor[:-1] * jnp.sqrt(dt)
 
-    def filter(self, times: Array, end: Message) -> tuple[Message, Kick]:
-        """The message at the first time, about path[0], and the kicks of all steps but the last.
+    def filter(self, times: Array, end: Message) -> Kick:
+        """The kicks of all steps but the last.
 
         The last is left to the caller, since an exact observation makes it singular.
         """
 
-        def back(later: Message, step: tuple[Array, Array, Array]) -> tuple[Message, Kick]:
+        def back(later: Message, step: tuple[Array, ...]) -> tuple[Message, Kick]:
             return later.pull_back(*step), later.twist(step[2])
 
         steps = self.steps(times)
         last = end.about(self.path[-1]).pull_back(*(a[-1] for a in steps))
-        return jax.lax.scan(back, last, tuple(a[:-1] for a in steps), reverse=True)
+        return jax.lax.scan(back, last, tuple(a[:-1] for a in steps), reverse=True)[1]
 
     def bridges(self, times: Array, kicks: Kick, starts: Array, normals: Array) -> Array:
         """Its paths (L, n, d) up to the time before the last, driven by normals (L − 1, n, m)."""
 
-        def forth(x: Array, row: tuple[Array, Array, Array, Kick, Array]) -> tuple[Array, Array]:
+        def forth(x: Array, row: tuple[Any, ...]) -> tuple[Array, Array]:
             flow, shift, factor, kick, z = row
             m = x @ flow.T + shift[None]
             x = m + (jax.vmap(kick.mean)(m) + z @ kick.spread.T) @ factor.T
@@ -77,8 +77,6 @@ def linearise(sde: SDE, times: Array, points: Array) -> Linear:
             jnp.mean(a, axis=0, where=valid.reshape(-1, *(1,) * (a.ndim - 1)))
             for a in (xs, *values)
         )
-        noise = sde.noise(t, path)
-        factor = jax.vmap(noise.apply, 1, 1)(jnp.eye(noise.size, dtype=path.dtype))
-        return Linear(path, drift, slope, factor)
+        return Linear(path, drift, slope, sde.noise(t, path).dense().astype(path.dtype))
 
     return jax.lax.map(at_time, (times, points))

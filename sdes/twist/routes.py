@@ -6,7 +6,7 @@ and trial bridges judge its iterates.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ BENDS = 3  # Each is tried on both sides of the straight line.
 class Route(NamedTuple):
     linear: Linear
     trial: Draw
-    aims: Array  # (n, L − 1, d): where each step of the trial went on average
+    aims: Any  # (n, L − 1, d): where each step of the trial went on average
 
     @property
     def merit(self) -> float:
@@ -46,7 +46,7 @@ def search(problem: Problem, key: Array, paths: int) -> list[Route]:
     """The distinct routes that were found, the best first, each with `paths` trial bridges."""
     stage = light_jit(partial(_stage, problem, paths))
     linear = problem.sde.is_linear(*problem.origin)
-    found = []
+    found: list[Route] = []
     for index, line in enumerate(_lines(problem, key, 0 if linear else BENDS)):
         state, iterates = line, []
         for count, share in enumerate((1.0,) if linear else STAGES):
@@ -113,7 +113,7 @@ def _lines(problem: Problem, key: Array, bends: int) -> list[Linear]:
     inside = jax.jit(jax.vmap(problem.sde.contains))
     slope, factor = np.zeros((len(shares), dim, dim)), np.zeros((len(shares), dim, 0))
     return [
-        Linear(*(a.astype(jnp.zeros(()).dtype) for a in (straight + arc, speed, slope, factor)))
+        Linear(*(jnp.asarray(a, float) for a in (straight + arc, speed, slope, factor)))
         for arc in arcs
         for speed in [np.gradient(arc, problem.dt, axis=0)]
         if not arc.any() or np.all(inside(straight + arc))

@@ -39,7 +39,7 @@ class Twist:
         self._varies = not (problem.is_degenerate or problem.sde.is_additive(*problem.origin))
         self.linear = jax.vmap(partial(self._row, linear))(self.times)
         end = problem.end.law.message()
-        kicks = self.linear.filter(self.times, end)[1]
+        kicks = self.linear.filter(self.times, end)
         # The last step is landed, not drawn, but it has a score: that of a nearly exact end.
         factor = self.linear.steps(self.times)[2][-1]
         blurred = end._replace(variance=end.variance + jnp.sum((end.matrix @ factor) ** 2, 1) / 1e4)
@@ -51,10 +51,7 @@ class Twist:
             new, gain = self.step(k, x, self.lean(k, x), z)
             return new, gain + jnp.sum(z**2) / 2
 
-        def score(k: Array, x: Array, y: Array) -> Array:
-            return self.score(k, x, move(k, x, y, jnp.zeros(len(self.axes)))[0])
-
-        return Proposal(self.times, move, score)
+        return Proposal(self.times, move)
 
     def lean(self, k: Array, x: Array) -> Lean:
         linear, dt = self.linear, self.times[k + 1] - self.times[k]

@@ -2,15 +2,17 @@
 
 import os
 import select
+import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import SMALL, parameters
+from support import SMALL, parameters, wait_until
 
 import pipeline
 import sdes
@@ -78,7 +80,8 @@ def test_a_kept_run_is_reopened_and_taken_further_with_the_same_model_only():
 @pytest.mark.parametrize(
     ("sde", "keys", "message"),
     [
-        (ou, {}, "must be an sdes.SDE, not function"),
+        (ou, {}, "missing 1 required positional argument"),
+        (3, {}, "must be an sdes.SDE or a function that returns one, not int"),
         (ou(1), {"horizn": 2}, "Did you mean 'horizon'"),
         (ou(1), {"end": jnp.ones(2)}, "end.point: has 2 numbers"),
         (ou(1), {"data": {"paths": 10**11}}, "GB of memory.*out="),
@@ -92,6 +95,20 @@ def test_a_kept_run_is_reopened_and_taken_further_with_the_same_model_only():
 def test_what_cannot_be_learned_is_refused(sde, keys, message):
     with pytest.raises(pipeline.InputError, match=message):
         pipeline.learn(sde, **TINY | keys)
+
+
+def test_an_interrupted_run_lets_go_of_its_store(monkeypatch):
+    def interrupt(self, kind, **fields):
+        log(self, kind, **fields)
+        if kind == "shard" and fields["index"] == 0:
+            os.kill(os.getpid(), signal.SIGINT)
+
+    log, keys = RunFolder.log, TINY | {"data": {"paths": 2**17, "shard_paths": 1024}}
+    monkeypatch.setattr(RunFolder, "log", interrupt)
+    before = set(threading.enumerate())
+    with pytest.raises(KeyboardInterrupt):
+        pipeline.learn(ou(1.0), out="run", **keys)
+    wait_until(lambda: not any("make" in t.name for t in set(threading.enumerate()) - before), 30)
 
 
 def test_progress_is_drawn_in_a_terminal_while_the_work_goes_on():

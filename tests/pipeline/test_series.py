@@ -131,6 +131,14 @@ def test_overrides_reach_into_the_dotted_keys_of_a_fit():
     fit = read_job("counts", ["fit.sde.rate.high=9", "fit.start=null", "fit.sde.x={}"]).fit
     assert list(fit) == ["sde.rate", "sde.capacity", "sde.sigma", "sde.x"]
     assert (fit["sde.rate"].low, fit["sde.rate"].high) == (0, 9)
+    assert read_job("lizards", ["fit.sde.low.low=2"]).fit["sde.low"].low == 2
+
+
+def test_a_run_folder_opens_with_a_long_frame_in_its_job():
+    data = {"t": [f"{i:.400f}" for i in range(3000)], "y": ["1"] * 3000}
+    folder = prepare.prepare({"sde": {"name": "brownian"}, "series": {"data": data}}, out="run")
+    assert folder.job_file.stat().st_size > 2**20
+    assert folder.job().series.data == data
 
 
 def test_the_walk_through_shows_the_bundled_job():

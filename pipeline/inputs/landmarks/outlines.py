@@ -10,6 +10,24 @@ from pipeline.inputs.table import Array
 MAX_RESAMPLED = 100_000
 
 
+def runs_of(
+    size: int, curves: Sequence[int] | None, closed: bool | Sequence[bool], fixed: int
+) -> tuple[tuple[int, ...], tuple[bool, ...], list[bool]]:
+    """The point count of each run, whether it is a loop, and whether it is single landmarks."""
+    runs = tuple(map(int, filter(None, (fixed, size - fixed)) if curves is None else curves))
+    if sum(runs) != size or min(runs) < 1:
+        raise InputError(
+            f"curves must be positive counts that add up to the {size} points, not {list(runs)}."
+        )
+    if fixed not in (0, runs[0]):
+        raise InputError(f"fixed is {fixed}, but the first run of curves has {runs[0]} points.")
+    loops = [closed] * len(runs) if isinstance(closed, bool) else list(closed)
+    if len(loops) != len(runs):
+        raise InputError(f"closed has {len(loops)} entries for {len(runs)} curves.")
+    kept = [count == 1 or (index == 0 and fixed > 0) for index, count in enumerate(runs)]
+    return runs, (loops[0] and not fixed, *loops[1:]), kept
+
+
 def resample(curve: Array, count: int, closed: bool) -> Array:
     """`count` points evenly along a polygon, from its first point; an open one keeps its last."""
     corners = np.vstack([curve, curve[:1]]) if closed else curve

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pipeline.errors import InputError
-from pipeline.inputs.landmarks.outlines import point_counts, resample_runs
+from pipeline.inputs.landmarks.outlines import point_counts, resample_runs, runs_of
 from pipeline.inputs.landmarks.procrustes import Frame, rms_radius
 from pipeline.inputs.table import Array
 from pipeline.inputs.text import some
@@ -98,9 +98,8 @@ def prepare_pair(
             + " If they are outlines, set points=N to resample them."
             * (dims[0] == dims[1])
         )
-    runs, loops = _runs(sizes[0], curves, closed, fixed)
-    theirs = _runs(sizes[1], end_curves or (curves if len(runs) > 1 else None), False, fixed)[0]
-    kept = [count == 1 or (index == 0 and fixed > 0) for index, count in enumerate(runs)]
+    runs, loops, kept = runs_of(sizes[0], curves, closed, fixed)
+    theirs = runs_of(sizes[1], end_curves or (curves if len(runs) > 1 else None), False, fixed)[0]
     if theirs != runs and (points is None or len(theirs) != len(runs)):
         raise InputError(
             f"The start has curves of {list(runs)} points and the end of {list(theirs)}. "
@@ -134,23 +133,6 @@ def _checked(points: ArrayLike, name: str) -> Array:
     if absent := (np.flatnonzero(~np.isfinite(shape).all(axis=1)) + 1).tolist():
         raise InputError(f"The {name} has no finite coordinates at point {some(absent)}.")
     return shape
-
-
-def _runs(
-    size: int, curves: Sequence[int] | None, closed: bool | Sequence[bool], fixed: int
-) -> tuple[tuple[int, ...], tuple[bool, ...]]:
-    """The point count of each run, and whether it is a loop."""
-    runs = tuple(map(int, filter(None, (fixed, size - fixed)) if curves is None else curves))
-    if sum(runs) != size or min(runs) < 1:
-        raise InputError(
-            f"curves must be positive counts that add up to the {size} points, not {list(runs)}."
-        )
-    if fixed not in (0, runs[0]):
-        raise InputError(f"fixed is {fixed}, but the first run of curves has {runs[0]} points.")
-    loops = [closed] * len(runs) if isinstance(closed, bool) else list(closed)
-    if len(loops) != len(runs):
-        raise InputError(f"closed has {len(loops)} entries for {len(runs)} curves.")
-    return runs, (loops[0] and not fixed, *loops[1:])
 
 
 def first_in_place(shape: Array) -> NDArray[np.intp]:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from pipeline.errors import InputError
 from pipeline.inputs.landmarks.collection import Landmarks
-from pipeline.inputs.landmarks.outlines import point_counts, resample_runs
+from pipeline.inputs.landmarks.outlines import point_counts, resample_runs, runs_of
 from pipeline.inputs.landmarks.procrustes import rms_radius, superimposed
 from pipeline.inputs.table import Array
 
@@ -48,17 +48,12 @@ def prepare_sample(
         )
     every = shapes if root is None else np.concatenate([shapes, root[None]])
 
-    runs = tuple(curves or file.curves or [size])
-    if sum(runs) != size:
-        raise InputError(f"curves come to {sum(runs)} points, but the specimens have {size}.")
-    marked = next((r.closed for r in file.records if len(r.closed) == len(runs)), False)
-    if np.size(loops := closed or marked) not in (1, len(runs)):
-        raise InputError(f"closed has {np.size(loops)} values for {len(runs)} curves.")
-    loops = np.broadcast_to(loops, len(runs)).tolist()
-    kept = [i == 0 and bool(file.fixed) and not curves for i in range(len(runs))]
+    given = curves or file.curves
+    marked = next((r.closed for r in file.records if len(r.closed) == len(given or [size])), False)
+    runs, loops, kept = runs_of(size, given, closed or marked, 0 if curves else file.fixed)
     if points is not None:
         if not seen.all():
-            raise InputError(f"{places[np.argmin(seen.all(axis=1))]}: {_WHOLE}")
+            raise InputError(f"{places[int(np.argmin(seen.sum(axis=1)))]}: {_WHOLE}")
         counts = point_counts(points, runs, loops, kept)
         every, runs = np.stack([resample_runs(x, runs, counts, loops, kept) for x in every]), counts
     pieces = zip(np.split(np.arange(sum(runs)), np.cumsum(runs)[:-1]), loops, kept, strict=True)
@@ -67,7 +62,7 @@ def prepare_sample(
 
     sizes = np.nansum(np.nanvar(every, axis=1), axis=1)[:count] * (seen.sum(axis=1) >= dim)
     if align and not sizes.all():
-        raise InputError(f"{places[np.argmin(sizes)]}: too few different points to align.")
+        raise InputError(f"{places[int(np.argmin(sizes))]}: too few different points to align.")
     aligned = _aligned(every, count) if sizes.all() else every
     notes = (_UNALIGNED,) * (not align and _spread(every[:count]) > 3 * _spread(aligned[:count]))
     every = aligned if align else every

@@ -63,14 +63,8 @@ class ShapeTrees(Trees):
         job = _completed(job, factory, shapes, float(ages.mean()))
         far = shapes[np.argmax(np.nansum((shapes - sample.mean) ** 2, axis=(1, 2)))]
         pair = np.stack([sample.mean, np.where(np.isnan(far), sample.mean, far)])
-        offered = {"shapes": pair, "horizon": float(tree.depths.max())}
-        offered = {name: value for name, value in offered.items() if factory.takes(name)}
-        sde = factory.build(job.sde.arguments | offered)
-        if sde.dim != (size := sample.mean.size):
-            raise InputError(
-                f"sde: has {sde.dim} dimensions, but the specimens have {size} coordinates."
-            )
-        is_flow = isinstance(sde, ShapeSDE)
+        sde, offered = factory.build_for(job.sde.arguments, pair, float(tree.depths.max()))
+        is_flow, size = isinstance(sde, ShapeSDE), sde.dim
         base, state = (sde.base, sample.mean.shape) if isinstance(sde, ShapeSDE) else (0, (size, 1))
         noise = Noise.of(job, "tree", range(state[0]))
         if is_flow and job.tree and job.tree.noise and not job.tree.noise.gaussian:
@@ -186,7 +180,8 @@ def _completed(job: Job, factory: Factory, shapes: Vector, age: float) -> Job:
             raise InputError("sde.nugget: on a tree it must be greater than 0.")
         noise = job.tree and job.tree.noise and job.tree.noise.gaussian
         known = (given.get(key) for key in ("width", "amplitude"))
-        width, amplitude = likely_kernel(shapes, age, np.mean(noise.sd) if noise else 0.0, *known)
+        sd = float(np.mean(noise.sd)) if noise else 0.0
+        width, amplitude = likely_kernel(shapes, age, sd, *known)
         given |= {"width": width, "amplitude": amplitude, "grid": 0}
     return job.model_copy(update={"sde": schema.Model(name=job.sde.name, **given)})
 

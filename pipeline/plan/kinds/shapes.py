@@ -45,13 +45,7 @@ class Shapes(Vectors[Method]):
         notes = tuple(qualify(note, "shapes") for note in pair.notes)
         notes += tuple(_doubts(pair, keys))
         shapes = np.stack([pair.start, pair.end])
-        offered = {"shapes": shapes, "horizon": job.horizon}
-        taken = {name: value for name, value in offered.items() if factory.takes(name)}
-        sde = factory.build(job.sde.arguments | taken)
-        if sde.dim != (size := pair.start.size):
-            raise InputError(
-                f"sde: has {sde.dim} dimensions, but the specimens have {size} coordinates."
-            )
+        sde = factory.build_for(job.sde.arguments, shapes, job.horizon)[0]
         base = sde.base if isinstance(sde, ShapeSDE) else 0 * pair.start
         start, end = (shapes - base).reshape(2, -1)
         problem = Problem(sde, job.horizon, job.steps, start, _end(sde, end, keys.noise))

@@ -96,6 +96,16 @@ class Vectors(Plan, Generic[M]):
             return found | {"end_samples": law.points}
         return found | ({"end": problem.point} if problem.end.is_point else {})
 
+    def budget_keys(self) -> dict[str, Any]:
+        keys = super().budget_keys()
+        if rounds := self.method.rounds:
+            if "train" not in self.stages:
+                keys = {key: value for key, value in keys.items() if key.startswith("evaluate.")}
+            keys |= {f"rounds.{key}": getattr(rounds, key) for key in schema.Rounds.model_fields}
+            if rounds.count is None:
+                keys["rounds.count"] = f"as needed, up to {rounds.budget}"
+        return keys
+
     def landmarks(self, draw: Draw) -> ends.Vector:
         """The bridges in the coordinates of the user's file: (n, times, points, D)."""
         raise InputError("This run's start and end are not specimens of a landmark file.")
@@ -125,8 +135,8 @@ def _observed(seen: schema.Measurement, start: ends.Vector) -> ends.Observed:
         raise InputError(f"{key}.coordinates: must be from 0 to {dim - 1}, for this SDE.")
     if seen.matrix and any(np.size(row) != dim for row in seen.matrix):
         raise InputError(f"{key}.matrix: must be a list of rows, each of {dim} numbers.")
-    rows = np.eye(dim)[seen.coordinates] if seen.coordinates else seen.matrix
-    matrix = np.array([np.ravel(row) for row in rows], float)  # type: ignore[union-attr]
+    rows: Any = np.eye(dim)[seen.coordinates] if seen.coordinates else seen.matrix
+    matrix = np.array([np.ravel(row) for row in rows], np.float64)
     for name in ("value", "sd"):
         if isinstance(given := getattr(seen, name), list) and len(given) != len(matrix):
             raise InputError(f"{key}.{name}: has {len(given)} numbers, but {len(matrix)} are seen.")

@@ -52,7 +52,7 @@ def bridges(
 ) -> Draw:
     """The evaluation's bridges from the job's start."""
     problem, wanted = learned.problem, learned.plan.method.evaluate
-    count = wanted.samples if smc else min(wanted.samples, HELD)
+    count = min(wanted.samples, HELD)
     if smc:  # Dense shapes have few samples, and 16 populations of those would each be too small.
         count = max(count // 16, 2) * 16 * (4 if flow_of(problem) and count <= 256 else 1)
     starts = np.tile(problem.start, (count, 1))
@@ -92,9 +92,7 @@ def rate(learned: Learned, ess: float) -> dict[str, float]:
     return {"effective_per_second": count * ess / (time.perf_counter() - began)}
 
 
-def density(
-    learned: Learned, draw: Callable[[], Draw], more: More = lambda draw, _: draw
-) -> Measured:
+def density(learned: Learned, draw: Callable[[], Draw], more: More) -> Measured:
     """The log density on the refined grid, and its bias, from how it differs on another grid.
 
     The error of Euler's rule is in proportion to the step.
@@ -198,7 +196,7 @@ def _solved(
 
 
 def _alike(one: Frame, other: Frame) -> bool:
-    return all(np.array_equal(table, vars(other)[name]) for name, table in vars(one).items())
+    return one is other or all(np.array_equal(a, vars(other)[k]) for k, a in vars(one).items())
 
 
 def _errors(

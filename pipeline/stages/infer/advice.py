@@ -65,7 +65,7 @@ def _on_effort(plan: Observed, found: Found) -> Iterator[str]:
 
 def _on_fit(plan: Observed, fit: Fit) -> Iterator[str]:
     names = plan.parameters.names
-    for i in np.flatnonzero(fit.on_bound):
+    for i in np.flatnonzero(fit.on_bound).tolist():
         yield (
             f"{names[i]} is on its bound, {fit.values[i]:g}. It has no standard error, and those "
             "of the others hold it there."

@@ -11,7 +11,7 @@ from typing import Any
 from pipeline.console import Bars
 from pipeline.engine import Call, pause
 from pipeline.engine.host import whereabouts
-from pipeline.errors import Paused
+from pipeline.errors import InputError, Paused
 from pipeline.plan import identity
 from pipeline.plan.observed import Observed
 from pipeline.record import Record
@@ -102,5 +102,7 @@ def _read(record: Record, name: str) -> Any:
     """None if it is absent or damaged. It can always be made again."""
     try:
         return unpack(record.kept(name) or b"", _KINDS, name)
-    except (zipfile.BadZipFile, EOFError):
+    except InputError:  # A newer format.
+        raise
+    except (zipfile.BadZipFile, EOFError, KeyError, ValueError):
         return None

@@ -65,6 +65,7 @@ class Teaching:
         progress = Progress.read(self._rounds, record) or first
         if len((course := progress.course(self._rounds)).seen) > course.last + 1:
             progress = first  # Fewer rounds are now asked for than were made.
+            record.log("rounds_again")
         make_store(plan, self._rounds, record)
         with (
             Bars() as bars,
@@ -82,7 +83,8 @@ class Teaching:
 
     def _go_on(self, progress: Progress, bars: Bars) -> Progress:
         course, last_save = progress.course(self._rounds), time.monotonic()
-        logged = max((event["round"] for event in self._record.history("round")), default=-1)
+        events = [e for e in self._record.history() if e["kind"] in ("round", "rounds_again")]
+        logged = events[-1].get("round", -1) if events else -1
         show, (frame, kept, state, _) = bars.add("rounds", course.last), progress
         while not course.is_over:
             number, began = len(course.seen), time.perf_counter()

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -27,8 +26,6 @@ from sdes.rounds.refined import FINER
 from sdes.score.frame import Frame
 from sdes.score.method import Params
 
-ADAM = optax.scale_by_adam(b2=0.99)
-
 
 class State(NamedTuple):
     params: Params
@@ -36,8 +33,7 @@ class State(NamedTuple):
 
     @classmethod
     def first(cls, params: Params) -> "State":
-        leaves = jax.tree.leaves(jax.eval_shape(ADAM.init, params))
-        return cls(jax.device_get(params), [np.zeros(a.shape, a.dtype) for a in leaves])
+        return cls(jax.device_get(params), lessons.fresh(params))
 
 
 def make_store(plan: Plan, rounds: Rounds, record: Record) -> None:
@@ -98,11 +94,13 @@ class Drawer(_Worker):
         key = jax.random.fold_in(jax.random.fold_in(key_for(rounds, 0), turn), index)
         (key, order_key), count = jax.random.split(key), rounds.rows * rounds.steps
         if shown:
-            lesson, log_weights = lessons.imitate(policy, key, *shown, points=count), None
+            lesson, log_weights = lessons.imitate(policy, key, shown[0], shown[1], count), None
         else:
             lesson, log_weights = lessons.practise(policy, key, rounds.shard_paths // finer, count)
         points = jax.vmap(lambda point: ravel_pytree((turn, point))[0])(lesson)
-        points = jnp.nan_to_num(points[jax.random.permutation(order_key, count)], 0, 0, 0, 0)
+        points = jnp.nan_to_num(
+            points[jax.random.permutation(order_key, count)], posinf=0, neginf=0
+        )
         return points.reshape(rounds.rows, rounds.steps, -1), log_weights
 
 
@@ -130,15 +128,7 @@ class Tutor(_Worker):
         def loss(params: Params, batch: Array) -> Array:
             return shares @ lessons.losses(self._scorer.network(params), unravel(batch))
 
-        def step(carry: tuple[Params, Any], batch: Array) -> tuple[Any, None]:
-            params, optimiser = carry
-            update, optimiser = ADAM.update(jax.grad(loss)(params, batch), optimiser)
-            return (optax.tree.add_scale(params, -rate, update), optimiser), None
-
-        form = jax.tree.structure(ADAM.init(state.params))
-        first = state.params, jax.tree.unflatten(form, state.optimiser)
-        params, optimiser = jax.lax.scan(step, first, batches)[0]
-        return State(params, jax.tree.leaves(optimiser))
+        return State(*lessons.study(loss, *state, batches, rate))
 
 
 def key_for(rounds: Rounds, use: int) -> Array:

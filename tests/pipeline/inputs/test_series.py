@@ -122,7 +122,10 @@ def test_every_source_gives_the_same(save):
         series = read_series(source, "date", ["rate"])
         assert_allclose(series.values[:, 0], rates, rtol=1e-15)
         assert_allclose(np.diff(series.times), [1 / 12, 2 / 12])
-    assert read_series(([0, 0.5], [[1, 2], [3, 4]])).values.tolist() == [[1, 2], [3, 4]]
+    assert read_series({"t": [0, 1], "x": [1, 3], "y": [2, 4]}).values.tolist() == [
+        [1, 2],
+        [3, 4],
+    ]
     assert read_series(np.array([[0, 7], [0.5, 8]])).times.tolist() == [0, 0.5]
 
 

@@ -12,9 +12,12 @@ from sdes.bridges.sample import plain_guide
 from sdes.models.gbm import gbm
 from sdes.models.ou import ou
 from sdes.reference import exact, grid
+from sdes.score.frame import Trusted
 from sdes.score.method import Batch
 
 KEY = jax.random.key(0)
+
+ALL = Trusted()
 
 
 def train(method, steps, n):
@@ -26,7 +29,7 @@ def train(method, steps, n):
         paths = cloud.simulate_forward(task, n, path_key)[0].paths
         x, later = paths[:, :-1].reshape(-1, 1), paths[:, 1:].reshape(-1, 1)
         batch = Batch(jnp.tile(task.times[:-1], n), x, None, 1 / len(x), later, k)
-        update, moments = optimiser.update(jax.grad(method.loss)(params, {}, batch, key), moments)
+        update, moments = optimiser.update(jax.grad(method.loss)(params, ALL, batch, key), moments)
         return (optax.apply_updates(params, update), moments), None
 
     params = method.init(KEY)
@@ -46,14 +49,14 @@ def test_both_networks_learn_the_scores_of_ou():
     ]
     for method, own, true in cases:
         score = jax.jit(jax.vmap(method.score, (None, None, None, 0, None)))
-        untrained, trained = (score(own, {"trust": on}, t, x, task.point) for on in (0.0, 1.0))
+        untrained, trained = (score(own, Trusted(trust=on), t, x, task.point) for on in (0.0, 1.0))
         assert np.abs(trained - true).max() < min(0.25, np.abs(untrained - true).max() / 2)
 
 
 def test_reversed_bridges_are_weighed_against_the_forward_euler_chain():
     task, keep = problem(ou(rate=2.0), 1, 0.5, steps=20), 0.9
     method = Backward(task, 4, 1)
-    draw = jax.device_get(jax.jit(method.sample)(method.init(KEY), {}, KEY, *task.ends(20000)))
+    draw = jax.device_get(jax.jit(method.sample)(method.init(KEY), ALL, KEY, *task.ends(20000)))
     sd = np.sqrt(0.05 * np.sum(keep ** (2 * np.arange(20))))
     value, error = draw.log_density
     assert abs(value - norm.logpdf(0.5, keep**20, sd)) < 3 * error < 0.03

@@ -12,7 +12,7 @@ from scipy.linalg import expm
 from sdes import SDE
 from sdes.models.double_well import double_well
 from sdes.nodes import infer
-from sdes.nodes.effort import Budget, Course
+from sdes.nodes.effort import Budget, Syllabus
 from sdes.nodes.estimate import smooth
 from sdes.nodes.graph import join
 from sdes.nodes.likelihood import Likelihood
@@ -62,7 +62,7 @@ def test_a_partly_seen_oscillator_with_degenerate_noise_agrees_with_the_normal_l
     sde = SDE(2, lambda t, x: SLOPE @ x, lambda t, x: NOISE)
     seen = Gaussian(np.array([0, 0]), np.array([0, 0.1]), (True, False))
     nodes = join(parents, times, values)
-    [found] = measured(Model(sde, jnp.asarray(START)[:, None], seen), nodes, Course())
+    [found] = measured(Model(sde, jnp.asarray(START)[:, None], seen), nodes, Syllabus())
     assert abs(found.estimate.value - law.logpdf(y)) < 2 * found.estimate.error < 0.1
 
     path = jax.tree.map(lambda a: a[nodes.rows], smooth(found.groups))
@@ -80,7 +80,7 @@ def test_rounds_even_the_weights_of_crossings_and_leave_the_likelihood_right():
 
     model = Model(double_well(stiffness=4), -jnp.ones((1, 1)), Gaussian(np.array([0]), 0.0, True))
     nodes = join([0, 0, 1, 2], 2.0 * np.arange(4), np.r_[np.nan, ys[1:]][:, None, None])
-    plain, found = measured(model, nodes, Course(0), Course(40, paths=256, always=True))
+    plain, found = measured(model, nodes, Syllabus(0), Syllabus(40, paths=256, always=True))
     before, after = (np.mean([g.ess for g in m.groups], axis=0).min() for m in (plain, found))
     assert 0.02 < before < after / 2
     finest = np.log(np.mean(np.exp([group.sums[0] for group in found.groups]), axis=0))

@@ -43,7 +43,7 @@ def test_twisted_paths_of_a_linear_sde_have_the_conditional_law(float64, sigma, 
     @jax.jit
     def paths(anywhere):
         linear = linearise(sde, TIMES, anywhere)
-        kicks = linear.filter(TIMES, end)[1]
+        kicks = linear.filter(TIMES, end)
         return linear.bridges(TIMES, kicks, jnp.tile(START, (size + 1, 1)), units.swapaxes(0, 1))
 
     drawn = np.asarray(paths(np.random.default_rng(0).normal(size=(len(TIMES), 3, 2))))
