@@ -21,7 +21,7 @@ from sdes.nodes.effort import Syllabus
 from sdes.nodes.graph import Nodes
 from sdes.nodes.model import Model
 from sdes.nodes.step import Guide, Step, advance, arrive
-from sdes.rounds import lessons
+from sdes.rounds import forms, lessons
 from sdes.rounds.network import VIEWS, Corrector
 from sdes.rounds.policy import Network
 
@@ -125,7 +125,8 @@ def _lesson(
             return jax.tree.map(lambda a: a[taken[k], path], cues)
 
         drawn = normals[taken], slopes[taken], log_weights
-        return lessons.teach(guide.network(), cue, key, *drawn, course.steps * POINTS * TOGETHER)
+        points = course.steps * POINTS * TOGETHER
+        return lessons.teach(guide.network(), forms.Plain(), cue, key, *drawn, points)
 
     def batches(a: Array) -> Array:
         a = jnp.nan_to_num(a.astype(jnp.float32), posinf=0, neginf=0)

@@ -11,6 +11,7 @@ from jax import Array
 
 from sdes import weights
 from sdes.bridges.sample import Proposal, walk
+from sdes.rounds.forms import Plain
 from sdes.rounds.network import Cue
 from sdes.rounds.policy import Network, Policy
 
@@ -25,13 +26,13 @@ class Lesson(NamedTuple):
 
     cue: Cue
     shift: Array  # (points, m)
-    log_scale: Array  # (points, m)
+    form: Array  # (points, terms × m), which begins with the log scales
 
 
 def losses(network: Network, lesson: Lesson) -> Array:
     """At each point, the divergence of the network's step from the lesson's, for a whole path."""
-    shift, log_scale = jax.vmap(network)(lesson.cue)
-    misses = (shift - lesson.shift) ** 2 / 2 + (log_scale - lesson.log_scale) ** 2
+    shift, form = jax.vmap(network)(lesson.cue)
+    misses = jnp.hstack([(shift - lesson.shift) ** 2 / 2, (form - lesson.form) ** 2])
     return jnp.sum(misses, axis=1) / lesson.cue.share
 
 
@@ -75,11 +76,12 @@ def practise(policy: Policy, key: Array, paths: int, points: int) -> tuple[Lesso
         return _at_points(proposal, policy.cue, k, states[path, k])
 
     drawn = normals, slopes, log_weights
-    return teach(policy.network, cues, choice_key, *drawn, points), log_weights
+    return teach(policy.network, policy.form, cues, choice_key, *drawn, points), log_weights
 
 
 def teach(
     network: Network,
+    forms: Plain,
     cues: Callable[[Array, Array], Cue],
     key: Array,
     normals: Array,
@@ -94,10 +96,10 @@ def teach(
     shares = _tempered(jnp.where(sound, log_weights, -jnp.inf))
     k, path = _choose(key, shares, len(normals), points)
     cue = cues(k, path)
-    shift, log_scale = jax.vmap(network)(cue)
+    shift, form = jax.vmap(network)(cue)
     slope = jnp.nan_to_num(STRIDE * slopes[k, path] * limits[path, None])
-    better = shift + jnp.exp(log_scale) * slope, log_scale + slope * normals[k, path] / 2
-    return Lesson(cue, *better)
+    change = (slope[:, None] * jax.vmap(forms.terms)(normals[k, path])).reshape(form.shape) / 2
+    return Lesson(cue, shift + jnp.exp(form[:, : shift.shape[1]]) * slope, form + change)
 
 
 def imitate(policy: Policy, key: Array, paths: Array, aims: Array, points: int) -> Lesson:
@@ -109,7 +111,9 @@ def imitate(policy: Policy, key: Array, paths: Array, aims: Array, points: int) 
     def at_point(k: Array, x: Array, aim: Array) -> Lesson:
         lean = policy.twist.lean(k, x)
         shift = policy.twist.shake(k, x, lean, aim)
-        return Lesson(policy.cue(k, x, lean), shift, jnp.zeros_like(shift))
+        return Lesson(
+            policy.cue(k, x, lean), shift, jnp.zeros_like(policy.form.terms(shift)).ravel()
+        )
 
     k, path = _choose(key, jnp.zeros(len(paths)), aims.shape[1], points)
     return _at_points(policy.proposal(), at_point, k, paths[path, k], aims[path, k])

@@ -1,10 +1,12 @@
-"""The network that shifts each twisted step and scales its spread."""
+"""The network that shifts each twisted step and forms its noise."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from flax import nnx
 from jax import Array
+
+from sdes.rounds import forms
 
 VIEWS = 5  # The features of each coordinate. The last two also serve as directions to push in.
 FADES, WAVES = 8, 6  # The features of the time.
@@ -36,10 +38,11 @@ class Corrector(nnx.Module):
         self.clock = nnx.Linear(FADES + WAVES + 2, 2 * width, rngs=rngs)
         self.hidden = nnx.List([nnx.Linear(width, width, rngs=rngs) for _ in range(depth - 1)])
         self.mixes = nnx.Param(jnp.tile(links, (depth, 1, 1)))
-        self.last = nnx.Linear(width, 4 * noises // self.sites, kernel_init=zeros, rngs=rngs)
+        outputs = (3 + forms.count(self.sites)) * noises // self.sites
+        self.last = nnx.Linear(width, outputs, kernel_init=zeros, rngs=rngs)
 
     def __call__(self, cue: Cue) -> tuple[Array, Array]:
-        """The shift and the log scale of the step's noise."""
+        """The shift and the form of the step's noise."""
         views = cue.views.T.reshape(self.sites, -1)
         shift, gain = jnp.split(self.clock(_clock(cue))[None], 2, axis=1)
         h = _ramp(self.first(6 * _level(views / 6)) + self.site[...] + shift)
@@ -47,11 +50,12 @@ class Corrector(nnx.Module):
             own, shared = jnp.array_split(h, 2, axis=1)
             mixed = jnp.hstack([own, shared + self.mixes[index] @ shared]) if self.sites > 1 else h
             h += _ramp(layer(mixed))
-        free, spread, *gates = self.last(h * (1 + gain / 2)).reshape(self.noises, 4).T
+        answer = self.last(h * (1 + gain / 2)).reshape(self.noises, -1).T
+        free, spread, gates, rest = answer[0], answer[1], answer[2:4], answer[4:]
         missed, pull = cue.views[-2:, : self.noises]
         push = jnp.sqrt(cue.bend) * free + gates[0] * missed + gates[1] * pull
-        spread *= cue.bend + 2 / jnp.sqrt(cue.remaining)
-        return push * jnp.sqrt(cue.share), _level(spread * cue.share)
+        form = jnp.append(spread, rest / 4) * (cue.bend + 2 / jnp.sqrt(cue.remaining))
+        return push * jnp.sqrt(cue.share), _level(form * cue.share)
 
 
 def _clock(cue: Cue) -> Array:

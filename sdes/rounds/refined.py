@@ -13,6 +13,7 @@ from sdes.bridges.sample import Proposal, Score
 from sdes.compiling import once_jit
 from sdes.ends import Vector
 from sdes.problem import Problem
+from sdes.rounds import forms
 from sdes.rounds.course import Seen
 from sdes.rounds.lessons import Lesson
 from sdes.rounds.network import VIEWS, Corrector, Cue
@@ -62,7 +63,8 @@ class Refined(Method[Scene]):
     def blank(self) -> Lesson:
         """One point of a lesson, which gives the shapes of all."""
         one, step = jnp.zeros(()), jnp.zeros(self.problem.noises)
-        return Lesson(Cue(one, one, one, jnp.zeros((VIEWS, self.problem.sde.dim))), step, step)
+        cue = Cue(one, one, one, jnp.zeros((VIEWS, self.problem.sde.dim)))
+        return Lesson(cue, step, jnp.tile(step, forms.count(sites(self.problem))))
 
     def network(self, params: Params) -> Network:
         return nnx.merge(self._graph, params)
