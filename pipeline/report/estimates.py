@@ -36,6 +36,7 @@ def metrics(plan: Observed, found: Found) -> dict[str, float]:
         "groups": found.groups,
         "least_ess": found.ess.min(),
         "network": found.effort.guide is not None,
+        "tables": found.effort.tabled,
         "distinct_draws": found.smoothed.distinct.min(),
     }
     if not fit:

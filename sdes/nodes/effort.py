@@ -22,6 +22,9 @@ _GROUP, _TOTAL = 5.0, 60.0  # Roughly the seconds on one core for one group, and
 _MOST_STEPS, _MOST_PARTICLES, _MOST_GROUPS = 512, 4096, 256
 _POOR = 0.2  # An effective share at one node that calls for rounds.
 _GUIDED = 4  # The cost of a step with the network, in plain steps.
+_TABLED = 2  # Likewise with tables.
+_UNEVEN = 0.25  # The SD of a group's log-likelihood that calls for tables.
+_TABLE_STEPS = 1_000_000  # In all intervals. Each takes 800 bytes.
 _DISTINCT = 1000  # Effective draws wanted at every node.
 _NUMBERS = 400_000  # In the draws of one group.
 
@@ -48,6 +51,7 @@ class Budget:
     size: int  # The numbers in one state at every node.
     is_gaussian: bool  # Then the twist is exact, and all weights are equal.
     is_shape: bool
+    table_steps: int  # The most steps in an interval that can have tables.
     steps: int | None = None
     particles: int | None = None
     groups: int | None = None
@@ -83,15 +87,21 @@ class Budget:
             size,
             not model.is_shape and isinstance(model.seen, Gaussian) and model.sde.is_linear(t, x),
             model.is_shape,
+            _TABLE_STEPS // len(nodes) * (n == axes == model.sde.noise(t, x).size == 1),
             *(steps, particles, groups),
         )
 
     def cost(self, effort: Effort) -> float:
-        step_cost = self.step_cost * (_GUIDED if effort.guide else 1)
+        step_cost = self.step_cost * (_GUIDED if effort.guide else _TABLED if effort.tabled else 1)
         return 1.75 * effort.steps * effort.particles * step_cost
 
-    def needs_rounds(self, groups: Sequence[Group]) -> bool:
-        if self.is_gaussian or self.is_shape or not self.course.rounds:
+    def can_table(self, effort: Effort) -> bool:
+        """A user who asks for rounds gets those."""
+        asked = self.course.always and self.course.rounds
+        return effort.steps <= self.table_steps and not (self.is_gaussian or effort.guide or asked)
+
+    def needs_rounds(self, effort: Effort, groups: Sequence[Group]) -> bool:
+        if self.is_gaussian or self.is_shape or not self.course.rounds or self.can_table(effort):
             return False
         ess = np.mean([group.ess for group in groups], axis=0)
         return bool(ess.min() > 0 and (self.course.always or ess.min() < _POOR))
@@ -100,12 +110,16 @@ class Budget:
         """How many draws of the whole path a group hands back."""
         return int(np.clip(_NUMBERS // (self.size * effort.kept), 2, 64))
 
-    def refined(self, effort: Effort, found: Estimate) -> Effort:
-        """More steps or particles, if what was found asks for them and they can be afforded."""
+    def refined(self, effort: Effort, groups: Sequence[Group], found: Estimate) -> Effort:
+        """Tables, more steps or more particles, if they are needed and can be afforded."""
+        poor = np.mean([group.ess for group in groups], axis=0).min() < _POOR
+        if (poor or found.spread > _UNEVEN) and self.can_table(effort) and not effort.tabled:
+            return effort._replace(tabled=True)
         finer = effort._replace(steps=2 * effort.steps)
         more = effort._replace(particles=4 * effort.particles)
+        most = min(_MOST_STEPS, self.table_steps) if effort.tabled else _MOST_STEPS
         rough = found.remainder > 2 * self.tolerance + 2 * found.remainder_noise
-        if rough and not self.steps and finer.steps <= _MOST_STEPS:
+        if rough and not self.steps and finer.steps <= most:
             if self.is_gaussian and self.cost(finer) > _GROUP and effort.particles > 16:
                 finer = finer._replace(particles=effort.particles // 2)
             if self.cost(finer) <= _GROUP:
@@ -128,7 +142,7 @@ class Budget:
             return Effort(effort.steps, 2)
         enough = not self.particles and (self.is_shape or variance < 1 / 16)
         particles = max(effort.particles // 4, 16) if enough else effort.particles
-        return Effort(effort.steps, particles, guide=effort.guide)
+        return effort._replace(particles=particles, kept=1)
 
     def repeats(self, effort: Effort, variance: float) -> int:
         """How many groups a fit should average at each point."""

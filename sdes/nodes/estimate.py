@@ -9,6 +9,8 @@ from scipy.special import logsumexp
 from sdes.ends import Vector
 from sdes.nodes.likelihood import Group
 
+_ROUNDING = 1e-6  # Of a mean, in SDs.
+
 
 class Estimate(NamedTuple):
     value: float  # Extrapolated to a time step of 0.
@@ -60,4 +62,6 @@ def smooth(groups: Sequence[Group]) -> Smoothed:
     mean, between = fine.mean(axis=0), fine.var(axis=0)
     error = np.sqrt(between / max(len(groups) - 1, 1) + (coarse.mean(axis=0) - mean) ** 2)
     sd = np.sqrt(np.mean([group.variances for group in groups], axis=0) + between)
-    return Smoothed(mean, error, sd, np.sum([group.distinct for group in groups], axis=0))
+    return Smoothed(
+        mean, error + _ROUNDING * sd, sd, np.sum([group.distinct for group in groups], axis=0)
+    )

@@ -19,6 +19,7 @@ from sdes.nodes.backward import Twist
 from sdes.nodes.graph import Nodes
 from sdes.nodes.model import Model
 from sdes.nodes.step import Guide, Step, advance, arrive
+from sdes.nodes.tables import Tables
 
 # Resample once the effective share is under 1/1.1. Grids then resample at much the same nodes,
 # which keeps their errors alike.
@@ -44,6 +45,7 @@ def forward(
     particles: int,
     kept: int,
     guide: Guide | None = None,
+    tables: Tables | None = None,
 ) -> Sweep:
     """One group of particles, in antithetic pairs. Grids that share a key share their noise."""
     steps, noises = twist.times.shape[1] - 1, twist.linear.factor.shape[-1]
@@ -51,10 +53,12 @@ def forward(
     start = twist.linear.path[0, 0] if model.free_start else model.start
     even = jnp.full(particles, -jnp.log(particles))
 
-    def interval(xs: Array, node: Nodes, row: Twist, key: Array) -> tuple[Array, Array, Array]:
+    def interval(
+        xs: Array, node: Nodes, row: Twist, table: Any, key: Array
+    ) -> tuple[Array, Array, Array]:
         def take(state: tuple[Array, Array, Array], inputs: Any) -> tuple[Any, Array]:
             xs, gains, noise = state
-            step, z = inputs
+            step, z, tabled = inputs
 
             def move() -> tuple[Array, Array, Array]:
                 half = (noise + z) / jnp.sqrt(stride)
@@ -62,6 +66,8 @@ def forward(
                 if model.is_shape:
                     t, dt, ahead = step.t, step.dt, (step.message, step.centre, step.last)
                     new, gain = flows.steps(model, t, dt, node.end - (t + dt), *ahead, xs, zs)
+                elif tabled:
+                    new, gain = jax.vmap(partial(tabled.advance, model, step))(xs, zs)
                 else:
                     new, gain, _ = jax.vmap(partial(advance, model, guide, step))(xs, zs)
                 return new, gains + gain, jnp.zeros_like(noise)
@@ -72,18 +78,22 @@ def forward(
         shape = steps, particles // 2, noises, start.shape[1]
         normals = jax.random.normal(key, shape, jnp.float32).astype(float)
         state = xs, jnp.zeros(particles), jnp.zeros(shape[1:])
-        (xs, gains, _), path = jax.lax.scan(take, state, (Step.along(node, row), normals))
+        inputs = Step.along(node, row), normals, table and table.steps
+        (xs, gains, _), path = jax.lax.scan(take, state, inputs)
         return xs, gains, path[steps // kept - 1 :: steps // kept]
 
     @jax.checkpoint
     def visit(state: tuple[Array, Array], inputs: Any) -> tuple[tuple[Array, Array], Sweep]:
         stack, log_weights = state
-        index, node, row = inputs
+        index, node, row, table = inputs
         path_key, choice_key = jax.random.split(jax.random.fold_in(key, index))
         firsts = stack[node.source]
         before = jax.vmap(row.earlier.log)(firsts - row.linear.path[:1]) * (index > 0)
-        xs, moved, path = interval(firsts, node, row, path_key)
+        xs, moved, path = interval(firsts, node, row, table, path_key)
         xs, arrived = jax.vmap(partial(arrive, model, node, row))(xs)
+        if table:
+            arrived += jax.vmap(table.later.log)(xs)
+            before += jax.vmap(table.earlier.log)(firsts) * (index > 0)
         stack, log_weights = stack.at[node.target].set(xs), log_weights + moved + arrived - before
 
         alive = jnp.isfinite(log_weights).any()
@@ -108,7 +118,7 @@ def forward(
         return (stack, log_weights), sweep
 
     stack = jnp.broadcast_to(start, (nodes.depth, particles, *start.shape))
-    return jax.lax.scan(visit, (stack, even), (jnp.arange(len(nodes)), nodes, twist))[1]
+    return jax.lax.scan(visit, (stack, even), (jnp.arange(len(nodes)), nodes, twist, tables))[1]
 
 
 def lineages(sweep: Sweep) -> Array:

@@ -170,11 +170,11 @@ def measure(
 ) -> Measured:
     """Raises the effort until it is enough at x. Unless `briefly`, it then adds groups."""
     groups = _groups(run, budget, effort, x, 0, first := min(budget.groups or 8, 8))
-    if learn and not effort.guide and budget.needs_rounds(groups):
+    if learn and not effort.guide and budget.needs_rounds(effort, groups):
         effort, groups = _guided(run, budget, effort, x, groups)
     while True:
         found = estimate(groups)
-        if (refined := budget.refined(effort, found)).sizes != effort.sizes:
+        if (refined := budget.refined(effort, groups, found)).sizes != effort.sizes:
             effort, groups = refined, _groups(run, budget, refined, x, 0, first)
         elif briefly or (wanted := budget.wanted(effort, groups, found)) <= len(groups):
             return Measured(effort, groups, found)

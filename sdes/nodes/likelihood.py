@@ -22,6 +22,7 @@ from sdes.nodes.graph import Nodes
 from sdes.nodes.model import Model
 from sdes.nodes.reference import Reference, settle
 from sdes.nodes.step import Guide
+from sdes.nodes.tables import Tables, tabulate
 
 STRIDES = (1, 2, 4)
 
@@ -31,11 +32,19 @@ class Effort(NamedTuple):
     particles: int  # In a group. Even.
     kept: int = 1  # States kept from each interval. It divides steps / 2.
     guide: Guide | None = None
+    tabled: bool = False  # Whether tables correct the twist.
 
     @property
     def sizes(self) -> "Effort":
         """What is compiled in."""
         return self._replace(guide=None)
+
+
+class Aids(NamedTuple):
+    """What steers the particles on one grid. The likelihood is not differentiated through it."""
+
+    points: Array
+    tables: Tables | None
 
 
 class Point(NamedTuple):
@@ -69,8 +78,10 @@ class Likelihood:
         jit = partial(light_jit, short_sums=nodes.values.shape[2] == 1)
         self._settle = jit(self._reference, static_argnums=0)
         self._filter = jit(self._twist, static_argnums=0)
+        self._tabulate = jit(self._tables, static_argnums=0)
         self._slope = jit(jax.value_and_grad(self._value, 2), static_argnums=0)
         self._group = jit(self._summary, static_argnums=(0, 1))
+        self._last: tuple[Any, list[Aids]] = None, []
 
     def function(self, effort: Effort, limit: float, parameters: Array, key: Array) -> Array:
         """The log-likelihood from one group, for `jit`, `grad` and `vmap`.
@@ -81,8 +92,10 @@ class Likelihood:
 
         def on_grid(stride: Array) -> Array:
             fixed = jax.lax.stop_gradient(parameters)
-            points = self._reference(effort.steps, self.nodes, fixed, stride).points
-            return self._value(effort, self.nodes, parameters, stride, points, effort.guide, key)
+            given = effort.steps, self.nodes, fixed, stride
+            points = self._reference(*given).points
+            aids = Aids(points, self._tables(*given, points) if effort.tabled else None)
+            return self._value(effort, self.nodes, parameters, stride, aids, effort.guide, key)
 
         fine, coarse = jax.lax.map(on_grid, jnp.array(STRIDES[:2]))
         return fine + jnp.clip(jnp.nan_to_num(fine - coarse), -limit, limit)
@@ -91,8 +104,8 @@ class Likelihood:
         """The same with its gradient, averaged over a group for each key."""
 
         def on_grid(stride: int) -> tuple[float, Vector]:
-            points = self.reference(effort.steps, parameters, stride).points
-            given = effort.sizes, self.nodes, parameters, stride, points, effort.guide
+            aids = self._aids(effort, parameters, stride)
+            given = effort.sizes, self.nodes, parameters, stride, aids, effort.guide
             found = [self._slope(*given, key) for key in keys]
             values, gradients = zip(*jax.device_get(found), strict=True)
             return float(np.mean(values)), np.mean(gradients, axis=0)
@@ -116,7 +129,10 @@ class Likelihood:
         self, effort: Effort, parameters: Vector, keys: Iterable[Array], draws: int
     ) -> list[Group]:
         """A group for each key, with this many draws of the whole path."""
-        grids = [(s, self.reference(effort.steps, parameters, s).points) for s in STRIDES]
+        asked = effort.steps, effort.tabled, np.asarray(parameters).tobytes(), id(self.nodes)
+        if asked != self._last[0]:
+            self._last = asked, [self._aids(effort, parameters, s) for s in STRIDES]
+        grids = list(zip(STRIDES, self._last[1], strict=True))
         run = partial(
             self._group, effort.sizes, min(draws, effort.particles), self.nodes, parameters
         )
@@ -130,6 +146,14 @@ class Likelihood:
 
         return [group(key) for key in keys]
 
+    def _aids(self, effort: Effort, parameters: Vector, stride: int) -> Aids:
+        points = self._settle(*(given := (effort.steps, self.nodes, parameters, stride))).points
+        return Aids(points, self._tabulate(*given, points) if effort.tabled else None)
+
+    def _tables(self, steps: int, nodes: Nodes, parameters: Any, stride: Any, at: Array) -> Tables:
+        twist = self._twist(steps, nodes, parameters, stride, at)
+        return tabulate(self.build(parameters), nodes, twist, at)
+
     def _reference(self, steps: int, nodes: Nodes, parameters: Array, stride: Array) -> Reference:
         return settle(self.build(parameters), nodes, nodes.times(steps, stride))
 
@@ -142,13 +166,14 @@ class Likelihood:
         nodes: Nodes,
         parameters: Array,
         stride: Any,
-        points: Array,
+        aids: Aids,
         guide: Guide | None,
         key: Array,
     ) -> Sweep:
         model = self.build(parameters)
-        twist = backward(model, nodes, nodes.times(effort.steps, stride), points)
-        return forward(model, nodes, twist, stride, key, effort.particles, effort.kept, guide)
+        twist = backward(model, nodes, nodes.times(effort.steps, stride), aids.points)
+        sizes = effort.particles, effort.kept
+        return forward(model, nodes, twist, stride, key, *sizes, guide, aids.tables)
 
     def _value(self, effort: Effort, nodes: Nodes, parameters: Array, *rest: Any) -> Array:
         return jnp.sum(self._sweep(effort, nodes, parameters, *rest).gains)

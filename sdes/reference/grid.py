@@ -7,6 +7,8 @@ here uses the adjoint.
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -21,6 +23,7 @@ from sdes.calculus import depends_on, over_axes
 from sdes.ends import Law, Vector
 from sdes.problem import Problem
 from sdes.reference.truth import Truth
+from sdes.sde import SDE
 
 REACH = 6.0  # Standard deviations that a step's stencil spans on each side.
 MAX_ENTRIES = 40_000_000
@@ -58,6 +61,7 @@ def solve(problem: Problem, law: Law, visited: Vector, backward: bool = False) -
     substeps = 8 if problem.sde.dim == 1 else 2
     low, high = np.quantile(visited, [0.001, 0.999], axis=0)
     low, high, margin = low.min(axis=0), high.max(axis=0), (high - low).max(axis=0) / 2
+    problem = replace(problem, sde=_in_own_precision(problem.sde))
     with jax.enable_x64():
         for growth in (1, 2, 4):
             box = low - growth * margin, high + growth * margin
@@ -74,6 +78,25 @@ def solve(problem: Problem, law: Law, visited: Vector, backward: bool = False) -
         if (gap := abs(second.log_density(law) - solution.log_density)) > MAX_GAP:
             raise Unsolvable(f"two grids differ by {gap:.2g} in the log density")
     return solution
+
+
+def _in_own_precision(sde: SDE) -> SDE:
+    """The SDE for float64 states, with the user's functions still run as the job runs them.
+
+    JAX remembers how it converted a NumPy constant, and fails if it meets it in both precisions.
+    """
+    dtype = jnp.result_type(float)
+
+    def widened(function: Callable[..., Array]) -> Callable[..., Array]:
+        def call(*arguments: Array) -> Array:
+            with jax.enable_x64(dtype == np.float64):
+                value = function(*(jnp.asarray(a).astype(dtype) for a in arguments))
+            return value if value.dtype == bool else value.astype(float)
+
+        return call
+
+    factor = widened(lambda t, x: sde.noise(t, x).dense())
+    return SDE(sde.dim, widened(sde.ito_drift), factor, domain=widened(sde.admits))
 
 
 def _axes(problem: Problem, visited: Vector, low: Vector, high: Vector, dt: float) -> list[Vector]:

@@ -22,7 +22,7 @@ from sdes.nodes.seen import Gaussian
 
 pytestmark = pytest.mark.usefixtures("float64")
 SLOPE, NOISE = np.array([[0.0, 1.0], [-2.0, -0.5]]), np.array([[0.0], [0.8]])
-START = np.array([1.0, 0.0])
+START, NONE = np.array([1.0, 0.0]), np.zeros(0)
 
 
 def joint(parents, times):
@@ -39,13 +39,8 @@ def joint(parents, times):
     return mean.ravel(), root @ root.T
 
 
-def measured(model, nodes, *courses):
-    none = np.zeros(0)
-    tasks = infer.Tasks(Likelihood(lambda _: model, nodes), Box(none, none, none), seed=1)
-    budget = Budget.of(model, nodes, 32, 256, 16)
-    return [
-        infer.measure(tasks.run, replace(budget, course=c), budget.first, none) for c in courses
-    ]
+def tasks_for(model, nodes):
+    return infer.Tasks(Likelihood(lambda _: model, nodes), Box(NONE, NONE, NONE), seed=1)
 
 
 def test_a_partly_seen_oscillator_with_degenerate_noise_agrees_with_the_normal_law():
@@ -62,7 +57,9 @@ def test_a_partly_seen_oscillator_with_degenerate_noise_agrees_with_the_normal_l
     sde = SDE(2, lambda t, x: SLOPE @ x, lambda t, x: NOISE)
     seen = Gaussian(np.array([0, 0]), np.array([0, 0.1]), (True, False))
     nodes = join(parents, times, values)
-    [found] = measured(Model(sde, jnp.asarray(START)[:, None], seen), nodes, Syllabus())
+    model = Model(sde, jnp.asarray(START)[:, None], seen)
+    budget = Budget.of(model, nodes, 32, 256, 16)
+    found = infer.measure(tasks_for(model, nodes).run, budget, budget.first, NONE)
     assert abs(found.estimate.value - law.logpdf(y)) < 2 * found.estimate.error < 0.1
 
     path = jax.tree.map(lambda a: a[nodes.rows], smooth(found.groups))
@@ -71,7 +68,7 @@ def test_a_partly_seen_oscillator_with_degenerate_noise_agrees_with_the_normal_l
     assert path.error.max() < 0.05
 
 
-def test_rounds_even_the_weights_of_crossings_and_leave_the_likelihood_right():
+def test_tables_and_rounds_even_the_weights_of_crossings_and_leave_the_likelihood_right():
     """The second interval is one on which undamped linearisation runs away."""
     ys, grid, dt = np.array([-1, -0.22, 1.06, -0.9]), np.linspace(-2.5, 2.5, 251), 2 / 32
     step = stats.norm.pdf(grid[None], (grid + 4 * grid * (1 - grid**2) * dt)[:, None], dt**0.5)
@@ -80,8 +77,17 @@ def test_rounds_even_the_weights_of_crossings_and_leave_the_likelihood_right():
 
     model = Model(double_well(stiffness=4), -jnp.ones((1, 1)), Gaussian(np.array([0]), 0.0, True))
     nodes = join([0, 0, 1, 2], 2.0 * np.arange(4), np.r_[np.nan, ys[1:]][:, None, None])
-    plain, found = measured(model, nodes, Syllabus(0), Syllabus(40, paths=256, always=True))
-    before, after = (np.mean([g.ess for g in m.groups], axis=0).min() for m in (plain, found))
-    assert 0.02 < before < after / 2
-    finest = np.log(np.mean(np.exp([group.sums[0] for group in found.groups]), axis=0))
-    assert finest.sum() == pytest.approx(exact.sum(), abs=0.15)
+    tasks, budget = tasks_for(model, nodes), Budget.of(model, nodes, 32, 256, 16)
+    taught = replace(budget, course=Syllabus(60, paths=256, always=True))
+    cases = [
+        tasks.groups(budget.first, NONE, 0, 16, 2),
+        infer.measure(tasks.run, taught, budget.first, NONE).groups,
+        tasks.groups(budget.first._replace(tabled=True), NONE, 0, 16, 2),
+    ]
+    plain, learned, tabled = (np.mean([g.ess for g in groups], axis=0) for groups in cases)
+    print(plain, learned, tabled)
+    assert -np.log(learned).sum() < -np.log(plain).sum() / 2
+    assert tabled.min() > 0.8
+    for groups, error in zip(cases[1:], (0.15, 0.03), strict=True):
+        finest = np.log(np.mean(np.exp([group.sums[0] for group in groups]), axis=0))
+        assert finest.sum() == pytest.approx(exact.sum(), abs=error)

@@ -64,3 +64,14 @@ def test_a_grid_too_fine_to_hold_is_refused():
     task = problem(ou.ou(2, sigma=1e-4), 0, 1)
     with pytest.raises(grid.Unsolvable, match="too small"):
         solved(task)
+
+
+def test_a_drift_that_is_the_gradient_of_numpy_constants_is_solved_after_it_was_used():
+    rate = np.array([0.5])
+    drift = jax.grad(lambda x: -(rate * x**2).sum())
+    task = problem(SDE(1, lambda t, x: drift(x), lambda t, x: 1.0), 1.0, 0.0, steps=20)
+    with jax.enable_x64(False):
+        used = jax.make_jaxpr(drift)(np.ones(1, np.float32))
+        found = solved(task).log_density
+    wanted = multivariate_normal.logpdf(0, np.exp(-1), (1 - np.exp(-2)) / 2)
+    assert used.consts and found == pytest.approx(wanted, abs=1e-3)
