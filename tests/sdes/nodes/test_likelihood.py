@@ -70,14 +70,14 @@ def test_a_partly_seen_oscillator_with_degenerate_noise_agrees_with_the_normal_l
 
 def test_tables_and_rounds_even_the_weights_of_crossings_and_leave_the_likelihood_right():
     """The second interval is one on which undamped linearisation runs away."""
-    ys, grid, dt = np.array([-1, -0.22, 1.06, -0.9]), np.linspace(-2.5, 2.5, 251), 2 / 32
+    ys, grid, dt = np.array([-1, -0.22, 1.06, -0.9]), np.linspace(-2.5, 2.5, 251), 2 / 64
     step = stats.norm.pdf(grid[None], (grid + 4 * grid * (1 - grid**2) * dt)[:, None], dt**0.5)
     places = np.rint((ys + 2.5) / 0.02).astype(int)
-    exact = np.log(np.linalg.matrix_power(step * 0.02, 32)[places[:-1], places[1:]] / 0.02)
+    exact = np.log(np.linalg.matrix_power(step * 0.02, 64)[places[:-1], places[1:]] / 0.02)
 
     model = Model(double_well(stiffness=4), -jnp.ones((1, 1)), Gaussian(np.array([0]), 0.0, True))
     nodes = join([0, 0, 1, 2], 2.0 * np.arange(4), np.r_[np.nan, ys[1:]][:, None, None])
-    tasks, budget = tasks_for(model, nodes), Budget.of(model, nodes, 32, 256, 16)
+    tasks, budget = tasks_for(model, nodes), Budget.of(model, nodes, 64, 256, 16)
     taught = replace(budget, course=Syllabus(60, paths=256, always=True))
     cases = [
         tasks.groups(budget.first, NONE, 0, 16, 2),
@@ -85,7 +85,6 @@ def test_tables_and_rounds_even_the_weights_of_crossings_and_leave_the_likelihoo
         tasks.groups(budget.first._replace(tabled=True), NONE, 0, 16, 2),
     ]
     plain, learned, tabled = (np.mean([g.ess for g in groups], axis=0) for groups in cases)
-    print(plain, learned, tabled)
     assert -np.log(learned).sum() < -np.log(plain).sum() / 2
     assert tabled.min() > 0.8
     for groups, error in zip(cases[1:], (0.15, 0.03), strict=True):
