@@ -23,6 +23,9 @@ EXACT = {
     "cir": 1.604,
     "wright_fisher": -0.500,
     "heston": None,
+    "three_holes": None,
+    "schloegl": None,
+    "kuramoto": None,
 }
 
 parser = argparse.ArgumentParser(usage=__doc__)
@@ -37,7 +40,8 @@ for name in asked.names:
             draw = bridge.sample(seed, n=DRAWN)
         if asked.pictures and job(name) == name:
             plots.save(bridge.plot(draw), IMAGES / f"{name}.png")
-        before = {k: round(v, 3) for k, v in bridge.metrics.items() if k.startswith("ess_")}
+        shown = "ess_", "log_density"
+        before = {k: round(v, 3) for k, v in bridge.metrics.items() if k.startswith(shown)}
         print(
             f"| {name} | seed {seed} | ess {draw.ess:.3f} | "
             + "log density {:.3f} ± {:.3f}".format(*draw.log_density)

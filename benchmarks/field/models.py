@@ -1,5 +1,6 @@
 """The models of the hard problems that are not bundled. The jobs beside this file name them."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -78,3 +79,41 @@ def fitzhugh_nagumo(chi=0.1, gamma=1.5, alpha=0.8, sigma=0.3):
         return jnp.array([(v - w - v**3) / chi, gamma * v - w + alpha])
 
     return SDE(2, drift, lambda t, x: jnp.array([[0.0], [sigma]]))
+
+
+# No default was chosen on the models below.
+
+
+def three_holes(beta=3.0):
+    """Two deep wells. One route is straight and high, the other bends through a shallow well."""
+
+    def potential(point):
+        x, y = point
+        bumps = (3, 0, 1 / 3), (-3, 0, 5 / 3), (-5, 1, 0), (-5, -1, 0)
+        walls = (x**4 + (y - 1 / 3) ** 4) / 5
+        return walls + sum(h * jnp.exp(-((x - a) ** 2) - (y - b) ** 2) for h, a, b in bumps)
+
+    return SDE(2, lambda t, x: -jax.grad(potential)(x), lambda t, x: (2 / beta) ** 0.5)
+
+
+def schloegl():
+    """The chemical Langevin equation of a switch, stable near 85 and 565 molecules."""
+
+    def rates(x):
+        return 0.015 * x**2 + 200, x**3 / 60_000 + 3.5 * x
+
+    return SDE(
+        1,
+        lambda t, x: jnp.subtract(*rates(x)),
+        lambda t, x: jnp.sqrt(jnp.add(*rates(x))),
+        domain=lambda x: x > 0,
+    )
+
+
+def kuramoto(dim=12, coupling=2.0, sigma=0.7):
+    """Phases on a ring, each drawn to its two neighbours."""
+
+    def drift(t, x):
+        return coupling * (jnp.sin(jnp.roll(x, 1) - x) + jnp.sin(jnp.roll(x, -1) - x))
+
+    return SDE(dim, drift, lambda t, x: sigma)

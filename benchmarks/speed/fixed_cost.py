@@ -78,4 +78,7 @@ def rows() -> Iterator[Row]:
         before = cost(old, [*RUN, "seed=2"], empty)
         yield row("A later run, with a new seed", before, cost(ROOT, [*RUN, "seed=2"], cache))
         yield row("`pipeline.learn`, with imports", before, cost(ROOT, ["-c", LEARN], empty))
-        yield row("A sweep of four cell runs", cost(old, SWEEP, empty), cost(ROOT, SWEEP, empty))
+        before = cost(old, SWEEP, empty)
+        yield row("A sweep of four cell runs", before, cost(ROOT, SWEEP, empty))
+        alone = cost(ROOT, [*SWEEP, "rounds.count=0"], Path(scratch) / "another")
+        yield row("The same, with the adjoint alone", before, alone)
