@@ -28,6 +28,12 @@ def away_from_the_checkout(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture
+def optimised(monkeypatch):
+    """For a test that computes more than it compiles: the kernels get their own options."""
+    monkeypatch.delenv("XLA_FLAGS")
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Tests that share a fixture run in one process, so that it is made once."""

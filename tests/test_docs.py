@@ -4,6 +4,7 @@ import runpy
 import shlex
 from pathlib import Path
 
+import pytest
 from jupyter_client.manager import run_kernel
 from support import bridges
 
@@ -21,6 +22,7 @@ def test_links_between_pages_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
+@pytest.mark.usefixtures("optimised")
 def test_the_readme_learns_a_bridge_in_a_notebook_with_no_ray_and_no_file(monkeypatch, tmp_path):
     (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     assert len(example.splitlines()) < 10
@@ -44,7 +46,7 @@ def test_the_readme_learns_a_bridge_in_a_notebook_with_no_ray_and_no_file(monkey
     assert not list(Path("empty").iterdir())
 
 
-def test_the_manual_leads_from_an_equation_to_checked_bridges():
+def test_the_manual_leads_from_an_equation_to_checked_bridges(optimised):
     text = (ROOT / "docs" / "own-model.md").read_text()
     model, job, command, use = re.findall(r"```\w+\n(.*?)```", text, re.DOTALL)
     Path("logistic.py").write_text(model)
