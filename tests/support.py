@@ -50,7 +50,7 @@ def bridges(*arguments, **options):
 def with_stand_in_gpus(**more):
     """The environment in which JAX's CPU passes for a GPU that CUDA_VISIBLE_DEVICES names."""
     paths = str(Path(__file__).with_name("stand_in")), os.environ.get("PYTHONPATH")
-    others = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_PLATFORMS"))}
+    others = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_P", "JAX_PLATFORMS"))}
     return others | {"PYTHONPATH": os.pathsep.join(filter(None, paths))} | more
 
 

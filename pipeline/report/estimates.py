@@ -13,7 +13,7 @@ from pipeline.plan.observed import Observed
 from sdes.ends import Vector
 from sdes.nodes.infer import Fit, Found
 from sdes.nodes.reference import Forecast
-from sdes.nodes.search import DROP
+from sdes.nodes.search import DROP, highest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -107,10 +107,22 @@ def in_state_units(plan: Observed, found: Found, values: Vector) -> Vector:
         return values / np.asarray(getattr(plan.model(found.values).seen, "scale", 1))
 
 
+def twin(plan: Observed, fit: Fit) -> dict[str, float]:
+    """Where another start ended about as high and yet far away, in the parameters that differ."""
+    top, box = highest(fit.climbs[:-1]), plan.parameters.box
+    here, errors = box.natural(top.at)[0], np.sqrt(np.diagonal(fit.covariance))
+    judged = set(np.flatnonzero(errors).tolist()) - undetermined(plan, fit).keys()
+    for climb in fit.climbs[:-1]:
+        there = box.natural(climb.at)[0]
+        far = [i for i in sorted(judged) if abs(there[i] - here[i]) > 6 * errors[i]]
+        if far and climb.value > top.value - DROP:
+            return {plan.parameters.names[i]: there[i] for i in far}
+    return {}
+
+
 def trace(plan: Observed, fit: Fit) -> dict[str, list[float]]:
     """Each accepted step of the best start's search, and of the last climb."""
-    best = max(fit.climbs[:-1], key=lambda climb: climb.value)
-    rows = np.concatenate([best.trace, fit.climbs[-1].trace])
+    rows = np.concatenate([highest(fit.climbs[:-1]).trace, fit.climbs[-1].trace])
     rows = rows[np.isfinite(rows[:, 0])]
     places = np.array([plan.parameters.box.natural(u)[0] for u in rows[:, 1:]])
     return {"log_likelihood": rows[:, 0].tolist()} | plan.parameters.named(places.T.tolist())

@@ -235,14 +235,12 @@ def fit(
     effort = budget.first
     while True:
         climbs = run("climb", [(Care(budget.for_fit(effort)), box.origin + j) for j in jolts])
-        best = max(summit.value for summit in climbs)
-        if np.isfinite(best):
+        if np.isfinite((top := search.highest(climbs)).value):
             break
         measured = measure(run, budget, effort, box.natural(box.origin)[0], True, learn=False)
         if measured.effort == effort:
             raise FloatingPointError("the likelihood is 0 wherever the search started")
         effort = measured.effort
-    top = next(summit for summit in climbs if summit.value > best - 0.3)
 
     for _ in range(2):  # Once more if a profile finds higher ground.
         pilot = measure(run, budget, effort, box.natural(top.at)[0], briefly=True)

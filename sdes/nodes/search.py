@@ -4,7 +4,7 @@ The search works in free coordinates u: the logarithm of the distance to a bound
 two, or else the value over its own size. It leans on gradients, which are less noisy than values.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -122,8 +122,8 @@ def climb(
     """BFGS in a trust region, until a step promises less than `tolerance`."""
     here, block, radius = objective(u), np.ix_(moving, moving), 1.0
     trace = [np.r_[here.value, u]]
-    if curvature is None:
-        curvature = np.eye(len(u))
+    if curvature is None:  # A long first step could leap to another maximum than the start's.
+        curvature, radius = np.eye(len(u)), 0.2
         if np.isfinite(here.value) and moving.any():
             near = [objective(u + 0.03 * unit) for unit in curvature[moving]]
             changes = [(here.gradient - p.gradient) * np.isfinite(p.value) / 0.03 for p in near]
@@ -151,6 +151,12 @@ def climb(
         else:
             radius = float(np.abs(step).max()) / 3
     return Summit(u, here.value, here.gradient, curvature, moving, here.resolved, np.array(trace))
+
+
+def highest(climbs: Sequence[Summit]) -> Summit:
+    """The first of those that are as high as any, to within their noise."""
+    best = max(climb.value for climb in climbs)
+    return next(climb for climb in climbs if climb.value >= best - 0.3)
 
 
 def polish(objective: Objective, box: Box, top: Summit, tolerance: float = 0.001) -> Summit:

@@ -86,7 +86,8 @@ def tabulate(model: Model, nodes: Nodes, twist: Twist, points: Array) -> Tables:
             return gain + _log(step.message, new - step.centre) + later.log(new)
 
         def summed() -> tuple[Array, Array]:
-            logs = jax.vmap(jax.vmap(weigh, (None, 0)), (0, None))(xs, _ZS[:, None, None])
+            zs = jnp.asarray(_ZS)[:, None, None]
+            logs = jax.vmap(jax.vmap(weigh, (None, 0)), (0, None))(xs, zs)
             logs = jnp.fmax(logs + np.log(_SHARES)[None], -1e300)
             shares = jax.nn.softmax(logs)
             shift = shares @ _ZS

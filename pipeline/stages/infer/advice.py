@@ -80,6 +80,12 @@ def _on_fit(plan: Observed, fit: Fit) -> Iterator[str]:
             "The search stopped short of a maximum. Start it from these estimates, with more "
             "steps or likelihood.particles."
         )
+    if twin := estimates.twin(plan, fit):
+        place = ", ".join(f"{name} = {value:.3g}" for name, value in twin.items())
+        yield (
+            f"The data fit about as well at {place}, which the errors and intervals leave out. "
+            "Bounds under `fit` choose between the two."
+        )
     tops = np.array([climb.value for climb in fit.climbs[:-1]])
     if len(tops) > 1 and np.sum(tops > tops.max() - 2) == 1:
         yield (

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from pipeline.report.estimates import undetermined
+from pipeline.report.estimates import twin, undetermined
 from sdes.nodes.infer import Care, Tasks
 from sdes.nodes.likelihood import Effort, Point
 from sdes.nodes.search import Box
@@ -13,13 +13,17 @@ from sdes.nodes.search import Box
 FREE, POSITIVE = (-np.inf, np.inf), (0, np.inf)
 
 
-def searched(function, bounds, start):
+def tasks_for(function, bounds, start):
     def point(effort, limit, x, keys):
         slope = [(function(x + h) - function(x - h)) / 2e-7 for h in 1e-7 * np.eye(len(x))]
         return Point(function(x), np.array(slope), True)
 
-    box, care = Box(*np.array(bounds, float).T, np.array(start, float)), Care(Effort(4, 2))
-    tasks = Tasks(SimpleNamespace(point=point), box, 0)
+    box = Box(*np.array(bounds, float).T, np.array(start, float))
+    return Tasks(SimpleNamespace(point=point), box, 0), box, Care(Effort(4, 2))
+
+
+def searched(function, bounds, start):
+    tasks, box, care = tasks_for(function, bounds, start)
     top, spread = tasks.finish(care, tasks.climb(care, box.origin))
     x, slope, _ = box.natural(top.at)
     sides = {i: [tasks.profile(care, top, i, way) for way in (-1, 1)] for i in range(len(x))}
@@ -59,3 +63,18 @@ def test_parameters_that_enter_only_by_their_product_are_undetermined():
         [1, 1, 2],
     )
     assert set(loose) == {0, 1}
+
+
+def test_a_mirrored_maximum_is_not_leapt_to_and_is_reported_when_a_start_finds_it():
+    def mirrored(x):
+        return np.logaddexp(*(-50 * np.sum((x - top) ** 2) for top in ([3, 5], [5, 3])))
+
+    fit, _, _ = searched(mirrored, [FREE, FREE], [2.2, 6])
+    assert fit.values == pytest.approx([3, 5], abs=0.01)
+    tasks, box, care = tasks_for(mirrored, [FREE, FREE], [2.2, 6])
+    plan = SimpleNamespace(parameters=SimpleNamespace(box=box, names=["a", "b"]))
+    near, far = (tasks.climb(care, box.free(np.array(x))) for x in ([3.2, 4.5], [4.5, 3.2]))
+    fit.climbs = [near, near, near]
+    assert not twin(plan, fit)
+    fit.climbs = [near, far, near]
+    assert twin(plan, fit) == pytest.approx({"a": 5, "b": 3}, abs=0.01)
