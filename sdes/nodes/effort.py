@@ -150,6 +150,10 @@ class Budget:
         wanted = variance * effort.particles / own.particles / 0.15**2
         return int(np.clip(min(wanted, 0.1 / self.cost(own)), 1, 8))
 
+    def most_repeats(self, own: Effort, variance: float) -> int:
+        """Likewise for the curvature at the maximum: a difference of gradients, measured once."""
+        return 1 if self.is_gaussian else int(min(variance / 0.02**2, 0.8 / self.cost(own), 24))
+
 
 def _power_of_two(value: float, low: int, high: int) -> int:
     return 2 ** math.ceil(math.log2(min(max(value, low), high)))

@@ -26,6 +26,7 @@ Run = Callable[[str, Sequence[tuple[Any, ...]]], list[Any]]
 
 _AT_ONCE = 4  # Groups in a task.
 _ROUNDS = 20  # In a task.
+_BATCHES = 6  # In which the curvature at the maximum is measured.
 _DRAWS = 1000  # The most that are handed back.
 
 
@@ -36,6 +37,7 @@ class Care(NamedTuple):
     limit: float = 0.0  # On extrapolation. At 0 only the finest grid is used.
     repeats: int = 1
     tolerance: float = 0.001  # What the last climb may leave ungained.
+    most: int = 1  # Repeats that the last curvature may take.
 
 
 class Measured(NamedTuple):
@@ -132,10 +134,19 @@ class Tasks:
             if (top.at - bent.at) @ bent.curvature @ (top.at - bent.at) < 0.1:
                 break
         top = top._replace(curvature=bent.curvature, trace=np.concatenate([*trace, top.trace[1:]]))
+        if care.most >= max(_BATCHES, 2 * care.repeats):
+            top = top._replace(curvature=self._steady_curvature(care, top))
         spread = search.covariance(self.box, top)
         others = [self._objective(care._replace(repeats=1), i)(top.at) for i in (2, 3, 4)]
         moves = np.array([point.gradient for point in others]) @ spread
         return top, spread + np.cov(moves.T) / care.repeats
+
+    def _steady_curvature(self, care: Care, top: Summit) -> Vector:
+        """Gradients have heavy tails, so of several batches the two extreme ones are left out."""
+        batch = care._replace(repeats=care.most // _BATCHES)
+        found = [search.bend(self._objective(batch, 6 + i), top).curvature for i in range(_BATCHES)]
+        found.sort(key=lambda curvature: np.linalg.slogdet(curvature)[1])
+        return np.mean(found[1:-1], axis=0)
 
     def profile(self, care: Care, top: Summit, index: int, way: int) -> Side:
         return search.profile(self._objective(care), self.box, top, index, way)
@@ -248,7 +259,8 @@ def fit(
         variance = len(pilot.groups) * pilot.estimate.sampling_error**2
         repeats = budget.repeats(effort, variance)
         tolerance = 1e-11 if budget.is_gaussian else 0.001
-        care = Care(budget.for_fit(effort, variance), pilot.limit, repeats, tolerance)
+        own = budget.for_fit(effort, variance)
+        care = Care(own, pilot.limit, repeats, tolerance, budget.most_repeats(own, variance))
         [(summit, spread)] = run("finish", [(care, top)])
         quick = care._replace(repeats=max(repeats // 4, 1))
         sides = run("profile", [(quick, summit, i, way) for i in profiled for way in (-1, 1)])
