@@ -1,8 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+ON_CLUSTER := slurm/throwaway $(BIN)/python -m pytest -m cluster
+HALF := $(addprefix tests/cluster/test_,sites.py slurm.py ui.py)
 
-.PHONY: run install test test-cluster bench chaos lint wheel-check constraints
+.PHONY: run install test test-cluster cluster-one cluster-two bench chaos lint wheel-check constraints
 
 run: install  ## Learn the main job.
 	$(BIN)/bridges run ou
@@ -24,7 +26,14 @@ test: .venv/installed-dev
 	$(BIN)/python -m pytest --numprocesses=logical --maxprocesses=4 --dist=loadgroup
 
 test-cluster: .venv/installed-dev  ## Needs root, and Debian's slurm-wlm, munge, iproute2 and chromium.
-	slurm/throwaway $(BIN)/python -m pytest -m cluster tests/cluster
+	$(MAKE) --jobs=2 --output-sync --keep-going cluster-one cluster-two
+
+# These tests often wait, so two clusters share them.
+cluster-one:
+	$(ON_CLUSTER) $(HALF)
+
+cluster-two:
+	$(ON_CLUSTER) tests/cluster $(addprefix --ignore=,$(HALF))
 
 bench: .venv/installed-dev  ## The speed table. PARTS can name some of its parts.
 	$(BIN)/python -m benchmarks.speed $(PARTS)

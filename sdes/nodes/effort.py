@@ -118,7 +118,9 @@ class Budget:
         finer = effort._replace(steps=2 * effort.steps)
         more = effort._replace(particles=4 * effort.particles)
         most = min(_MOST_STEPS, self.table_steps) if effort.tabled else _MOST_STEPS
-        rough = found.remainder > 2 * self.tolerance + 2 * found.remainder_noise
+        # Noise far above the estimate's own is that of a coarsest grid that fails.
+        noise = min(found.remainder_noise, 2 * found.sampling_error)
+        rough = found.remainder > 2 * self.tolerance + 2 * noise
         if rough and not self.steps and finer.steps <= most:
             if self.is_gaussian and self.cost(finer) > _GROUP and effort.particles > 16:
                 finer = finer._replace(particles=effort.particles // 2)

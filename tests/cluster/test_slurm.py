@@ -14,6 +14,7 @@ from cluster.harness import ONE_CORE, bridges, shell
 
 from pipeline.engine import cluster, network
 from pipeline.record.folder import RunFolder
+from pipeline.studies import grid
 
 pytestmark = pytest.mark.cluster
 
@@ -55,12 +56,12 @@ def test_two_nodes_give_the_local_result_beside_another_job(job, reference, tmp_
 
 def test_an_array_of_four_ends_in_one_table_and_in_the_ui(tmp_path):
     job, out = harness.write_job(tmp_path / "small.yaml", support.SMALL), tmp_path / "grid"
-    grid = [job, "seed=1,2", "train.steps=20,40", "--out", out, *ONE_CORE, "slurm.nodes=1"]
-    assert "an array of 4" in bridges("submit", *grid)
+    sweep = [job, "seed=1,2", "train.steps=20,40", "--out", out, *ONE_CORE, "slurm.nodes=1"]
+    assert "an array of 4" in bridges("submit", *sweep)
     status = bridges("status", out)
     assert "pending (Dependency)" in status and "left the queue" not in status
     assert status.count("queue:") == 5
-    assert "already queued" in bridges("submit", *grid, code=2)
+    assert "already queued" in bridges("submit", *sweep, code=2)
     harness.wait_for_empty_queue()
 
     rows = list(csv.DictReader((out / "table.csv").read_text().splitlines()))
