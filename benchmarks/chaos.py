@@ -40,7 +40,8 @@ JOB = {
     "evaluate": {"refine": 1},
 }
 KINDS = "actor", "rank", "node", "head", "driver", "disk", "cut", "flip", "mlflow"
-PATIENCE = 1800
+PATIENCE = 600
+NODES = "127.0.0.2"  # On loopback too. For 127.0.0.1, Ray would look for another address.
 
 
 class Trial:
@@ -96,7 +97,7 @@ class Trial:
         keys = [f"resources.trainers={self.trainers}", "resources.cpus=2", "resources.generators=1"]
         keys += [f"tracking.uri={self.uri if 'mlflow' in self.kinds else 'none'}"]
         if "node" in self.kinds:
-            keys += [f"--ray-address=127.0.0.1:{self.port}"]
+            keys += [f"--ray-address={NODES}:{self.port}"]
             self.start_nodes()
         command = [sys.executable, "-m", "pipeline", "run", self.home / "job.yaml", *keys]
         with (self.home / "output").open("a") as log:
@@ -109,11 +110,12 @@ class Trial:
         head = ["--head", f"--port={self.port}", "--include-dashboard=false"]
         if not self.find("gcs_server"):
             cluster.kill(cluster.family(self.nodes.values()))
-        for name, role in {"head": head, "other": [f"--address=127.0.0.1:{self.port}"]}.items():
+        for name, role in {"head": head, "other": [f"--address={NODES}:{self.port}"]}.items():
             if name not in self.nodes or self.nodes[name].poll() is not None:
                 temp = self.stack.enter_context(cluster.scratch())
                 with cluster.environment(self.environment):
-                    self.nodes[name] = node.start(temp, [*role, "--num-cpus=2"], "0" * 64)
+                    options = [*role, f"--node-ip-address={NODES}", "--num-cpus=2"]
+                    self.nodes[name] = node.start(temp, options, "0" * 64)
                 while not node.is_up(temp):
                     assert self.nodes[name].poll() is None, (temp / "start.log").read_text()
                     time.sleep(0.1)
@@ -146,6 +148,7 @@ class Trial:
         own = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "MLFLOW_DISABLE_TELEMETRY": "true"}
         if "node" in self.kinds:
             own |= {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": "0" * 64}
+            own |= {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "1"}
             own |= {"RAY_gcs_rpc_server_reconnect_timeout_s": "10"}
         return os.environ | own | self.mark | {"MLFLOW_MODEL_CATALOG_URI": ""}
 

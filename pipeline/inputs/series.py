@@ -18,6 +18,9 @@ from pipeline.inputs.text import FormatError, fold, quote
 
 Dates = Order | Literal["serial", "numbers"]
 Bound = str | float | None
+_TIMES = re.compile(
+    r"(?i)t|(time|timestamp|date|year|month|week|day|hour|minute|second)s?([\W_].*)?"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +61,7 @@ def read_series(
     """Read a file, a data frame or a mapping of columns.
 
     Args:
-        time: The column of times; by default the first, which may be R's row names.
+        time: The column of times; by default the first that looks like one.
         columns: The columns of values; by default all the other columns of numbers.
         unit: What dates are counted in; years by default.
         dates: The order of day, month and year; `serial` for a spreadsheet's day numbers, or
@@ -103,11 +106,25 @@ def read_series(
 def _time_column(table: Table, time: Column | None) -> int:
     """The named column; or a nameless first one of dates, which is how R and pandas save them."""
     try:
-        return 0 if time is None else table.column(time)
+        return _likeliest_times(table) if time is None else table.column(time)
     except FormatError:
         if table.names[0] or not calendar.is_date(table.rows[0].cell(0)):
             raise
         return 0
+
+
+def _likeliest_times(table: Table) -> int:
+    """The first column that is named like times or holds dates, or else the very first."""
+    for i, name in enumerate(table.names):
+        cell = table.rows[0].cell(i)
+        if _TIMES.fullmatch(name) or (calendar.is_date(cell) and not is_number(cell)):
+            if i:
+                table.notes.append(
+                    f"{table.place(table.rows[0])}: the times were taken from {quote(name)}. "
+                    "Set time=… to choose another column."
+                )
+            return i
+    return 0
 
 
 def _timed(table: Table, at: int, columns: list[int]) -> Table:

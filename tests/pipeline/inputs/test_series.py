@@ -164,3 +164,13 @@ def test_every_source_gives_the_same(save):
 def test_refusals(save, text, keys, message):
     with pytest.raises(InputError, match=message), keys_under("series"):
         read_series(save(text), **keys)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["pop;Year\n9;1960\n7;1961", "n,seen\n9,1960-01-01\n7,1961-01-01", ",n,time (h)\n1,9,0\n2,7,1"],
+)
+def test_times_are_found_in_a_later_column(save, text):
+    series = read_series(save(text))
+    assert (np.diff(series.times).tolist(), series.values.tolist()) == ([1], [[9], [7]])
+    assert "Set time=" in series.notes[-1]
