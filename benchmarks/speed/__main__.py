@@ -6,6 +6,7 @@ from importlib import import_module
 
 PARTS = (
     "fixed_cost",
+    "bundled",
     "whole_run",
     "kernels",
     "generation",

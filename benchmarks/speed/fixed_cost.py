@@ -35,10 +35,11 @@ json.dump(bridge.metrics, open("metrics.json", "w"))
 class Cost(NamedTuple):
     wall: float
     cpu: float
-    error: float  # The mean `path_kl` of its runs.
+    measure: str
+    error: float  # The mean over its runs.
 
     def __str__(self) -> str:
-        return f"{self.wall:.1f} s, {self.cpu:.1f} s of CPU, `path_kl` {self.error:.2g}"
+        return f"{self.wall:.1f} s, {self.cpu:.1f} s of CPU, `{self.measure}` {self.error:.2g}"
 
 
 def cost(code: Path, arguments: list[str], cache: Path) -> Cost:
@@ -57,7 +58,8 @@ def cost(code: Path, arguments: list[str], cache: Path) -> Cost:
         if process.returncode:
             sys.exit(f"{arguments} failed in {code}.")
         found = [json.loads(file.read_text()) for file in Path(folder).rglob("metrics.json")]
-    return Cost(wall, sum(used.values()), statistics.mean(each["path_kl"] for each in found))
+    measure = "path_kl" if "path_kl" in found[0] else "log_weight_iqr"
+    return Cost(wall, sum(used.values()), measure, statistics.mean(each[measure] for each in found))
 
 
 def row(work: str, old: Cost, new: Cost) -> Row:
@@ -66,7 +68,9 @@ def row(work: str, old: Cost, new: Cost) -> Row:
     return Row(work, f"Commit {RELEASE}", ratios + worse, str(new), str(old), "In both")
 
 
-def rows() -> Iterator[Row]:
+@contextlib.contextmanager
+def beside_release() -> Iterator[tuple[Path, Path, Path]]:
+    """The release's code, and two empty caches."""
     with tempfile.TemporaryDirectory() as scratch:
         old, cache, empty = (Path(scratch) / name for name in ("old", "cache", "empty"))
         old.mkdir()
@@ -74,11 +78,16 @@ def rows() -> Iterator[Row]:
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
         for folder in (code / package for code in (old, ROOT) for package in ("pipeline", "sdes")):
             compileall.compile_dir(folder, quiet=1)
+        yield old, cache, empty
+
+
+def rows() -> Iterator[Row]:
+    with beside_release() as (old, cache, empty):
         yield row("`bridges run ou`, the first", cost(old, RUN, empty), cost(ROOT, RUN, cache))
         before = cost(old, [*RUN, "seed=2"], empty)
         yield row("A later run, with a new seed", before, cost(ROOT, [*RUN, "seed=2"], cache))
         yield row("`pipeline.learn`, with imports", before, cost(ROOT, ["-c", LEARN], empty))
         before = cost(old, SWEEP, empty)
         yield row("A sweep of four cell runs", before, cost(ROOT, SWEEP, empty))
-        alone = cost(ROOT, [*SWEEP, "rounds.count=0"], Path(scratch) / "another")
+        alone = cost(ROOT, [*SWEEP, "rounds.count=0"], empty / "another")
         yield row("The same, with the adjoint alone", before, alone)

@@ -345,7 +345,7 @@ class Series(Observed):
     data: dict[Name, list[str | float | None]] | None = None
     """The columns themselves, in place of a file."""
     time: Name | None = None
-    """The column of times, which are numbers or dates. By default the first with dates or a name like `year`, or else the very first."""
+    """The column of numbers or dates. By default the first that looks like one, as `year` does."""
     unit: str | None = None
     """What dates are counted in: `years` (the default), `months`, `days` and so on."""
     dates: Literal["dmy", "mdy", "ymd", "serial", "numbers"] | None = None
