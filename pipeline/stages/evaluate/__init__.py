@@ -103,6 +103,7 @@ class Evaluation:
             finer = Learned(plan := plan.with_points(points), self._record)
             found = measures.weights(finer, draw := measures.bridges(finer))
             self._metrics |= {f"{key}_at_{points}": value for key, value in found.items()}
+            self._warnings += [f"On {points} points: {m}" for m in advice.on_draw(finer, draw)]
         if self._record.plots:
             report.named(plan.plots).save_more(self._record.plots, plan, draw)
 
