@@ -95,6 +95,7 @@ class FlowRounds(Rounds):
 
     depth: int = 2
     fine: bool = False
+    good: float = 0.5  # Above this, minutes of rounds could not even halve a draw's cost.
 
     @classmethod
     def target(cls, problem: Problem) -> Problem:
@@ -107,7 +108,7 @@ class FlowRounds(Rounds):
         if (points := len(problem.sde.base)) <= 40:
             return {"budget": 30, "paths": 64, "shard_paths": 32, "points": 1}
         budget = min(round(12 * (100 / points) ** 2), 30) * (points <= 200)
-        return {"budget": budget, "paths": 32, "shard_paths": 16, "points": 1, "good": 0.5}
+        return {"budget": budget, "paths": 32, "shard_paths": 16, "points": 1}
 
     def are_needed(self, twist: Draw) -> bool:
         """No network brings a dense outline to an exact end that the twist is far from."""
