@@ -1,7 +1,7 @@
 """Effective bridges a second on two models: ours after training, against guided pCN.
 
 The chains run 2,048 at once, with the best ρ that trial runs find and the best of our compiler
-options. Their burn-in is not charged.
+options. Their burn-in is not charged. Short chains are timed, and long ones show how they mix.
 """
 
 import tempfile
@@ -18,7 +18,7 @@ from pipeline.stages.learned import Learned
 from sdes.bridges import pcn
 from sdes.bridges.guided import Guided
 
-BRIDGES, CHAINS, BURN_IN, ITERATIONS = 16384, 2048, 200, 600
+BRIDGES, CHAINS, BURN_IN, ITERATIONS, TIMED = 16384, 2048, 200, 600, 60
 RIVALS = {"end": "as in the paper, linearised at the end", "mean": "linearised around its mean"}
 
 
@@ -36,17 +36,18 @@ def against_pcn(job: str, learned: Learned) -> Iterator[Row]:
     draw, compiling = compiled(sample, key, *problem.ends(BRIDGES))
     for around, words in RIVALS.items():
         guided = Guided(problem, BURN_IN, around)
-        run = partial(guided.chains, guided.tune(key), iterations=ITERATIONS)
-        rivals = [compiled(run, key, *problem.ends(CHAINS), jit=jit) for jit in JITS]
+        run, ends = partial(guided.chains, guided.tune(key)), problem.ends(CHAINS)
+        rivals = [compiled(partial(run, iterations=TIMED), key, *ends, jit=jit) for jit in JITS]
         own, *others = fastest(draw, *(call for call, _ in rivals), rounds=2)
-        chains, theirs_compiling = rivals[others.index(other := min(others))]
-        share = pcn.effective_share(np.asarray(chains()[1].watched)[BURN_IN:])
-        ours, theirs = BRIDGES * draw().ess / own, CHAINS * ITERATIONS * share / other
+        best = others.index(other := min(others))
+        trace = JITS[best](partial(run, iterations=ITERATIONS))(key, *ends)[1]
+        share = pcn.effective_share(np.asarray(trace.watched)[BURN_IN:])
+        ours, theirs = BRIDGES * draw().ess / own, CHAINS * (TIMED + 1) * share / other
         yield Row(
             f"Effective bridges, {job}",
             f"Guided pCN {words}",
             f"{ours / theirs:.1f} times as many",
             f"{ours:,.0f}/s",
             f"{theirs:,.0f}/s",
-            f"{compiling:.1f} s and {theirs_compiling:.1f} s",
+            f"{compiling:.1f} s and {rivals[best][1]:.1f} s",
         )
