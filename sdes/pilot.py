@@ -76,6 +76,14 @@ def plan(
     return next(found for covers, found in map(tried, scales) if covers)
 
 
+def misses(problem: Problem, kernel: Kernel, key: Array, chosen: Plan) -> bool:
+    """Whether, in spite of a tilt, paths are lost and the rest have no weight about the start."""
+    if chosen.tilt is None:
+        return False
+    cloud, health = kernel(chosen.substeps, key, chosen.tilt)
+    return float(np.sum(health.lost)) >= MAX_LOST and not _cover(problem, cloud) > 0
+
+
 def _spread(cloud: Cloud) -> Vector:
     """The weighted standard deviation of each coordinate at time 0."""
     x, w = np.asarray(cloud.paths[:, 0], float), np.exp(cloud.log_weights[:, 0]) / len(cloud.paths)

@@ -86,8 +86,7 @@ class Generator:
         """Creates the store after a trial run, or makes room in the one that is there."""
         wanted, storage = identity.of_store(self._record.record()["identity"]), self._plan.storage
         if not Store.check(self._location, wanted, storage.any_start):
-            trial = self._method.trial(self._kernel, self._trial_key)
-            Store.for_job(self._location, wanted, self._plan.problem, trial)
+            Store.for_job(self._location, wanted, self._plan.problem, self._trial())
         Store(self._location, writable=True).grow(storage.shards)
 
     def ensure(self, indices: range) -> list[dict[str, Any]]:
@@ -107,6 +106,13 @@ class Generator:
             event = {"index": index, "paths": store.shard_paths, "seconds": seconds}
             events.append(event | {"time": time.time()} | whereabouts())
         return events
+
+    def _trial(self) -> pilot.Plan:
+        tools = self._kernel, self._trial_key
+        trial, may_stop = self._method.trial(*tools), trials.rounds_of(self._plan, self._record)
+        if may_stop and pilot.misses(self._plan.problem, *tools, trial):
+            raise Missed("In a trial, adjoint paths blew up and the rest missed the start.")
+        return trial
 
     @cached_property
     def _store(self) -> tuple[Store, pilot.Plan]:

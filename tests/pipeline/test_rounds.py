@@ -103,13 +103,14 @@ def test_the_count_can_only_be_raised(well):
             prepare.check(WELL, keys, well.path)
 
 
-def test_an_adjoint_that_blows_up_is_cut_short_unless_it_is_to_run_alone():
+@pytest.mark.parametrize(("tilt", "cause"), [("none", "every adjoint path"), (50, "In a trial")])
+def test_an_adjoint_that_blows_up_is_cut_short_unless_it_is_to_run_alone(tilt, cause):
     job = WELL | {"sde": {"name": "double_well", "stiffness": 1.0}, "start": 3.0}
-    job |= {"end": {"point": 3.0}, "data": WELL["data"] | {"tilt": "none", "substeps": 1}}
+    job |= {"end": {"point": 3.0}, "data": WELL["data"] | {"tilt": tilt, "substeps": 1}}
     with pytest.raises(RunError, match="every adjoint path"):
         run_here(job, "alone", {"rounds.count": 0})
     folder = run_here(job, "cut", {"rounds": None, "rounds.count": 2}, "train")
-    assert "every adjoint path" in folder.record()["missed"]
+    assert cause in folder.record()["missed"]
     assert pipeline.load("cut").sample(0, n=200).ess > 0.5
 
 
