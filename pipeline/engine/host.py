@@ -96,7 +96,8 @@ class Host:
             return method(worker, *arguments)
 
     def drop(self, id: str) -> None:
-        self._workers.pop(id, None)
+        if self._workers.pop(id, None):
+            _return_memory()
 
     def _check_gpu(self) -> None:
         if self._gpu:
@@ -132,3 +133,9 @@ def _reuse_memory() -> None:
         trim_threshold, mmap_max, arena_max = -1, -4, -8
         for option, value in {trim_threshold: 2**30, mmap_max: 0, arena_max: 1}.items():
             ctypes.CDLL(None).mallopt(option, value)
+
+
+def _return_memory() -> None:
+    """An idle host would otherwise keep all that it had, while the driver needs its own most."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
