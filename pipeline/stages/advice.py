@@ -42,7 +42,7 @@ def on_draw(learned: Learned, draw: Draw) -> Iterator[str]:
         if learned.is_refined:
             mend = MORE_ROUNDS
         if flow_of(problem):
-            mend = "sampling with --smc, a larger shapes.noise or fewer shapes.points"
+            mend = "sampling more bridges with --smc, a larger shapes.noise or fewer shapes.points"
         if flow_of(problem) and problem.end.is_point:
             mend = (
                 "or an end that need not be hit exactly: set shapes.noise to its digitising "
