@@ -1,13 +1,11 @@
 """The bridge of a one- or two-dimensional SDE, by Chapman–Kolmogorov quadrature on a grid.
 
-A short step is a Gaussian whose mean and covariance are right to second order in its length.
-Sums over nodes about one of its standard deviations apart integrate it almost exactly. Every
-term is positive, so the tails that a rare bridge crosses keep their relative accuracy. Nothing
-here uses the adjoint.
+Sums over nodes about one of a short step's standard deviations apart integrate it almost exactly.
+Every term is positive, so the tails that a rare bridge crosses keep their relative accuracy.
+Nothing here uses the adjoint.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,11 +17,11 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import make_interp_spline
 from scipy.sparse import csr_array
 
-from sdes.calculus import depends_on, over_axes
+from sdes.calculus import over_axes
 from sdes.ends import Law, Vector
 from sdes.problem import Problem
+from sdes.reference.steps import Steps, in_own_precision
 from sdes.reference.truth import Truth
-from sdes.sde import SDE
 
 REACH = 6.0  # Standard deviations that a step's stencil spans on each side.
 MAX_ENTRIES = 40_000_000
@@ -61,42 +59,27 @@ def solve(problem: Problem, law: Law, visited: Vector, backward: bool = False) -
     substeps = 8 if problem.sde.dim == 1 else 2
     low, high = np.quantile(visited, [0.001, 0.999], axis=0)
     low, high, margin = low.min(axis=0), high.max(axis=0), (high - low).max(axis=0) / 2
-    problem = replace(problem, sde=_in_own_precision(problem.sde))
+    problem = replace(problem, sde=in_own_precision(problem.sde))
     with jax.enable_x64():
+        steps = Steps(problem.sde, law, problem.start)
+
+        def grid_of(substeps: int, box: tuple[Vector, Vector]) -> _Grid:
+            axes = _axes(problem, visited, *box, problem.dt / substeps)
+            return _Grid(problem, steps, substeps, axes)
+
         for growth in (1, 2, 4):
             box = low - growth * margin, high + growth * margin
-            grid = _Grid(problem, substeps, _axes(problem, visited, *box, problem.dt / substeps))
-            solution = grid.solve(law, backward)
+            solution = (grid := grid_of(substeps, box)).solve(backward)
             if solution.marginals[:, grid.rim].sum(axis=1).max() < 1e-4:
                 break
         else:
             raise Unsolvable("the bridge reaches the sides of every box that was tried")
         if grid.unresolved(solution) > MAX_UNRESOLVED:
             raise Unsolvable("the bridge goes where the noise is too small for its nodes")
-        other = substeps // 2
-        second = _Grid(problem, other, _axes(problem, visited, *box, problem.dt / other))
-        if (gap := abs(second.log_density(law) - solution.log_density)) > MAX_GAP:
+        second = grid_of(substeps // 2, box)
+        if (gap := abs(second.log_density() - solution.log_density)) > MAX_GAP:
             raise Unsolvable(f"two grids differ by {gap:.2g} in the log density")
     return solution
-
-
-def _in_own_precision(sde: SDE) -> SDE:
-    """The SDE for float64 states, with the user's functions still run as the job runs them.
-
-    JAX remembers how it converted a NumPy constant, and fails if it meets it in both precisions.
-    """
-    dtype = jnp.result_type(float)
-
-    def widened(function: Callable[..., Array]) -> Callable[..., Array]:
-        def call(*arguments: Array) -> Array:
-            with jax.enable_x64(dtype == np.float64):
-                value = function(*(jnp.asarray(a).astype(dtype) for a in arguments))
-            return value if value.dtype == bool else value.astype(float)
-
-        return call
-
-    factor = widened(lambda t, x: sde.noise(t, x).dense())
-    return SDE(sde.dim, widened(sde.ito_drift), factor, domain=widened(sde.admits))
 
 
 def _axes(problem: Problem, visited: Vector, low: Vector, high: Vector, dt: float) -> list[Vector]:
@@ -149,8 +132,8 @@ def _slope(logs: Vector, nodes: Vector, axis: int) -> Vector:
 
 
 class _Grid:
-    def __init__(self, problem: Problem, substeps: int, axes: list[Vector]) -> None:
-        self.problem, self.substeps, self.axes = problem, substeps, axes
+    def __init__(self, problem: Problem, steps: Steps, substeps: int, axes: list[Vector]) -> None:
+        self.problem, self.steps, self.substeps, self.axes = problem, steps, substeps, axes
         self.dt, self.shape = problem.dt / substeps, tuple(map(len, axes))
         _afford(math.prod(self.shape) * max((2 * REACH) ** len(axes), problem.steps))
         index = np.indices(self.shape).reshape(len(axes), -1)
@@ -158,20 +141,17 @@ class _Grid:
         self.cells = np.stack([np.gradient(a)[i] for a, i in zip(axes, index, strict=True)], axis=1)
         self.rim = np.any((index.T < 2) | (np.array(self.shape) - 2 <= index.T), axis=1)
         self.origin = self._nearest(problem.start)
-        self._moments = jax.jit(jax.vmap(self._step_moments, (None, 0)))
-        x = jnp.asarray(problem.start)
-        self._timeless = not depends_on(lambda t: self._coefficients(t, x), jnp.zeros(()))
         self._matrix: csr_array | None = None
         self._leaks = np.zeros(len(self.nodes))  # How far each node's step is from keeping mass.
 
-    def log_density(self, law: Law) -> float:
-        likelihoods, level = self._likelihoods(law)
+    def log_density(self) -> float:
+        likelihoods, level = self._likelihoods()
         return math.log(likelihoods[0, self.origin]) + level
 
-    def _likelihoods(self, law: Law) -> tuple[Vector, float]:
+    def _likelihoods(self) -> tuple[Vector, float]:
         """Those of the end at each grid time, and the logarithm of their unit."""
         last = self.problem.steps * self.substeps - 1
-        log_h, rows = self._last_step(law, last * self.dt), []
+        log_h, rows = self.steps.last(last * self.dt, self.dt, self.nodes), []
         level = float(log_h.max())
         h = np.exp(log_h - level)
         for k in range(last, -1, -1):
@@ -184,8 +164,8 @@ class _Grid:
             raise Unsolvable("the end is too unlikely from the start")
         return likelihoods, level
 
-    def solve(self, law: Law, backward: bool) -> Solution:
-        likelihoods, level = self._likelihoods(law)
+    def solve(self, backward: bool) -> Solution:
+        likelihoods, level = self._likelihoods()
         reached, p = [], np.zeros(len(self.nodes))
         p[self.origin] = 1
         for k in range(self.problem.steps * self.substeps):
@@ -194,7 +174,7 @@ class _Grid:
             p = p @ self._transition(k)
         joint, fields = np.stack(reached) * likelihoods, likelihoods
         if backward:
-            end = np.asarray(law.draw(jax.random.key(0), 1))
+            end = np.asarray(self.steps.law.draw(jax.random.key(0), 1))
             joint = np.vstack([np.arange(len(p)) == self._nearest(end), joint[:0:-1]])
             fields = np.stack([p, *reached[:0:-1]]) / self.cells.prod(axis=1)
         with np.errstate(all="ignore"):
@@ -211,43 +191,11 @@ class _Grid:
     def _nearest(self, x: Vector) -> int:
         return int(np.argmin(np.sum(((self.nodes - x) / self.cells) ** 2, axis=1)))
 
-    def _last_step(self, law: Law, t: float) -> Vector:
-        sde, dt = self.problem.sde, jnp.asarray(self.dt)
-
-        def log_h(x: Array) -> Array:
-            mean, _, valid = self._step_moments(jnp.asarray(t), x)
-            value = law.land(jax.random.key(0), mean, sde.noise(t + dt / 2, x), dt)[1]
-            return jnp.where(valid & ~jnp.isnan(value), value, -jnp.inf)
-
-        return np.asarray(jax.jit(lambda x: jax.lax.map(log_h, x, batch_size=4096))(self.nodes))
-
-    def _coefficients(self, t: Array, x: Array) -> Array:
-        """f above Σ, as a (1 + d, d) array."""
-        sde = self.problem.sde
-        return jnp.vstack([sde.ito_drift(t, x), over_axes(sde.noise(t, x).covariance, x)])
-
-    def _step_moments(self, t: Array, x: Array) -> tuple[Array, Array, Array]:
-        """The midpoint rule for the mean and covariance, with Σ and f averaged over the spread."""
-        dt, first = self.dt, self._coefficients(t, x)
-        middle, spread = x + first[0] * dt / 2, first[1:] * dt / 2
-
-        def halfway(x: Array) -> Array:
-            return self._coefficients(t + dt / 2, x)
-
-        curvature = jnp.einsum("abij,ij->ab", jax.hessian(halfway)(middle), spread)
-        average = halfway(middle) + curvature / 2
-        flow = jnp.eye(len(x)) + jax.jacfwd(halfway)(middle)[0] * dt / 2
-        mean, cov = x + average[0] * dt, flow @ average[1:] @ flow.T * dt
-        valid = self.problem.sde.contains(x) & jnp.all(jnp.isfinite(mean))
-        valid &= (jnp.linalg.det(cov) > 0) & (cov[0, 0] > 0)
-        valid &= jnp.max(jnp.abs(jnp.diagonal(flow) - 1)) < 0.5  # Else the step is too long here.
-        return jnp.where(valid, mean, x), jnp.where(valid, cov, jnp.eye(len(x))), valid
-
     def _transition(self, k: int) -> csr_array:
         """The probabilities of moving between nodes in the k-th short step."""
-        if self._matrix is not None and self._timeless:
+        if self._matrix is not None and self.steps.timeless:
             return self._matrix
-        mean, cov, valid = map(np.asarray, self._moments(k * self.dt, self.nodes))
+        mean, cov, valid = self.steps.moments(k * self.dt, self.dt, self.nodes)
         reach = REACH * np.sqrt(np.diagonal(cov, axis1=1, axis2=2)) / self.cells
         half = np.ceil(np.quantile(reach[valid], 0.99, axis=0)).astype(int)
         _afford(len(mean) * float(np.prod(2 * half + 1)))
@@ -267,6 +215,7 @@ class _Grid:
         whole = inside.all(axis=1, keepdims=True) & (total > 0)
         chances /= np.where(whole, total, np.maximum(total, 1))
         self._leaks = np.maximum(self._leaks, np.where(whole, abs(total - 1), total - 1).ravel())
-        starts = np.arange(len(mean) + 1) * offsets.shape[1]
-        self._matrix = csr_array((chances.ravel(), columns.ravel(), starts), (len(mean),) * 2)
+        starts = np.arange(len(mean) + 1, dtype=np.int32) * offsets.shape[1]
+        entries = chances.ravel(), columns.ravel().astype(np.int32), starts  # Less to read a step.
+        self._matrix = csr_array(entries, (len(mean),) * 2)
         return self._matrix
