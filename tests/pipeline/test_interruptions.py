@@ -18,7 +18,6 @@ def started(*arguments):
         [*BRIDGES, *map(str, arguments)],
         stdout=subprocess.DEVNULL,
         process_group=0,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     try:
         yield process
