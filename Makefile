@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 ON_CLUSTER := slurm/throwaway $(BIN)/python -m pytest -m cluster
-HALF := $(addprefix tests/cluster/test_,sites.py slurm.py ui.py)
+HALF := $(addprefix tests/cluster/test_,released.py sites.py slurm.py ui.py)
 
 .PHONY: run install test test-cluster cluster-one cluster-two bench chaos lint wheel-check constraints
 
