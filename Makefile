@@ -22,8 +22,13 @@ install: .venv/installed
 	$(PIP) --editable '.[dev]'
 	touch $@
 
+# Compiled code is kept for the next time, as a run keeps its own. `TEST_CACHE=` starts afresh.
+TEST_CACHE ?= $(CURDIR)/.test_cache
+IN_CACHE := import os; from pipeline.engine import cache; cache.use(); print(os.environ[cache.VARIABLE])
+
 test: .venv/installed-dev
-	$(BIN)/python -m pytest --numprocesses=logical --maxprocesses=4 --dist=loadgroup
+	$(if $(TEST_CACHE),JAX_COMPILATION_CACHE_DIR="$$(XDG_CACHE_HOME='$(TEST_CACHE)' $(BIN)/python -c '$(IN_CACHE)')") \
+	$(BIN)/python -m pytest --numprocesses=logical --maxprocesses=4 --dist=loadgroup --no-loadscope-reorder
 
 test-cluster: .venv/installed-dev  ## Needs root, and Debian's slurm-wlm, munge, iproute2 and chromium.
 	$(MAKE) --jobs=2 --output-sync --keep-going cluster-one cluster-two

@@ -10,6 +10,7 @@ true bridges and need no burn-in, and they are judged by the median coordinate, 
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,12 +20,14 @@ from jax import Array
 
 from pipeline.plan.read import read_job
 from pipeline.plan.resolve import resolve
-from sdes.bridges import pcn
-from sdes.bridges.sample import Draw, Proposal, walk
-from sdes.compiling import quick_jit
-from sdes.flow import Flow
-from sdes.problem import Problem
-from sdes.triangular import cholesky, solve
+from sdes.model.flow import Flow
+from sdes.model.problem import Problem
+from sdes.numerics.compiling import quick_jit
+from sdes.numerics.triangular import cholesky, solve
+from sdes.rivals import pcn
+from sdes.smc.bridges import sample, walk
+from sdes.smc.draws import Draw
+from sdes.twist.protocol import Twist
 
 NOISE, PATHS, CHAINS = 0.02, 64, 2
 RHOS = (0.5, 0.8, 0.95)
@@ -36,12 +39,13 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     return jax.device_get(compiled(*arguments)), time.process_time() - began
 
 
-class Guided:
+class Guided(Twist):
     """Drift C(x) r with r = (τ C(y) + ε²)⁻¹ (y − x), whose matrices are shared by all paths."""
 
     def __init__(self, problem: Problem, times: np.ndarray) -> None:
-        self.problem, self.times, self.sde = problem, jnp.asarray(times), problem.sde
-        self.end = problem.end.law.value.reshape(self.sde.base.shape)
+        self.problem, self.interval, self.sde = problem, problem.interval(times), problem.sde
+        self.times, self.together = self.interval.times, 1
+        self.end = problem.point.reshape(self.sde.base.shape)
         last = np.asarray(Flow(self.sde.kernel, jnp.asarray(self.end)).matrix(), float)
         spreads = (problem.horizon - times)[:, None, None] * last + NOISE**2 * np.eye(len(last))
         self.precisions = jnp.asarray(np.linalg.inv(spreads))
@@ -52,15 +56,13 @@ class Guided:
         root = cholesky(Flow(self.sde.kernel, points).matrix() * dt)
         return root, ((self.precisions[k] @ (self.end - points)).T @ root).T
 
-    def move(self, k: Array, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
+    def move(self, k: Array, x: Array, z: Array) -> tuple[Array, Array]:
         root, pull = self.step(k, x)
         whole = pull + z.reshape(pull.shape)
         return x + (root @ whole).ravel(), (z @ z - jnp.sum(whole**2)) / 2
 
-    def propose(self, normals: Array) -> Draw:
-        proposal = Proposal(self.times, self.move, together=1)
-        ends = self.problem.ends(normals.shape[1])[:2]
-        return walk(self.problem, proposal, jax.random.key(0), *ends, normals)
+    def draw(self, normals: Array) -> Draw:
+        return walk(self, jax.random.key(0), self.problem.ends(normals.shape[1])[0], normals)
 
     def normals(self, path: Array) -> Array:
         def one(k: Array) -> Array:
@@ -78,11 +80,11 @@ def main(file: str, start: str = "0", end: str = "1", iterations: str = "300") -
         "shapes": {"align": True, "noise": NOISE},
     }
     plan, key = resolve(read_job(job, ())), jax.random.key(0)
-    problem, scorer = plan.problem, plan.method.rounds.scorer
+    problem, scorer = plan.problem, plan.method.rounds.learner
     times = problem.grid * (2 - problem.grid)
-    twist = scorer.baselines(scorer.scout(key, 0).scene)["start"]
+    twist = scorer.baselines(scorer.search(key)[0])["start"]
     bridges = *problem.ends(PATHS)[:2], jnp.asarray(times)
-    draw, seconds = timed(scorer.sample, scorer.init(twist, key), twist, key, *bridges)
+    draw, seconds = timed(partial(sample, scorer), scorer.init(twist, key), twist, key, *bridges)
     rate = PATHS * draw.ess / seconds
     print(f"The twist: ess {draw.ess:.2f}, {rate:.3g} effective bridges a CPU second.\n")
 
@@ -90,7 +92,7 @@ def main(file: str, start: str = "0", end: str = "1", iterations: str = "300") -
 
     def chains(paths: Array) -> pcn.Trace:
         normals = jax.lax.map(guided.normals, paths).swapaxes(0, 1)
-        return pcn.run(guided.propose, key, normals, jnp.asarray(rhos), int(iterations))[1]
+        return pcn.run(guided.draw, key, normals, jnp.asarray(rhos), int(iterations))[1]
 
     trace, seconds = timed(chains, draw.resample(key, len(rhos)).paths)
     print(

@@ -15,8 +15,8 @@ import numpy as np
 
 from pipeline.record import prepare
 from pipeline.record.store import Store
-from sdes import pilot
-from sdes.score.method import Batch
+from sdes.adjoint import pilot
+from sdes.adjoint.method import Batch
 
 
 def operations(function, *arguments):

@@ -9,8 +9,9 @@ import numpy as np
 
 from pipeline.plan.read import read_job
 from pipeline.plan.resolve import resolve
-from sdes import SDE, cloud
-from sdes.problem import Problem
+from sdes import SDE
+from sdes.adjoint import cloud
+from sdes.model.problem import Problem
 
 
 def emoji(points: int, steps: int) -> Problem:

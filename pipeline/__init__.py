@@ -1,33 +1,51 @@
-"""Everything that runs: job → plan → generate → store → train → evaluate → track."""
+"""Everything that runs: job → plan → generate → store → train → evaluate → track.
 
-import sys
+The names in `__all__` are public, and docs/api.md describes them.
+"""
+
 from importlib import import_module
-from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from pipeline.errors import InputError, RunError
+
+# Python binds a submodule to its package only at its first import. That is here, so `run` stays
+# the function whatever is imported later.
+from pipeline.run import learn, load, run
+
+__all__ = [
+    "Bridge",
+    "Draw",
+    "Inference",
+    "InputError",
+    "RunError",
+    "TreeInference",
+    "learn",
+    "load",
+    "read_landmarks",
+    "run",
+]
 
 if TYPE_CHECKING:
-    from pipeline.errors import InputError, RunError
     from pipeline.landmarks import read_landmarks
-    from pipeline.run import learn, load, run
+    from pipeline.stages.bridge import Bridge
+    from pipeline.stages.infer.ancestors import TreeInference
+    from pipeline.stages.infer.result import Inference
+    from sdes.smc.draws import Draw
+else:  # A type checker that saw `__getattr__` would accept any misspelt name.
+    _LAZY = {
+        "read_landmarks": "pipeline.landmarks:read_landmarks",
+        "Bridge": "pipeline.stages.bridge:Bridge",
+        "TreeInference": "pipeline.stages.infer.ancestors:TreeInference",
+        "Inference": "pipeline.stages.infer.result:Inference",
+        "Draw": "sdes.smc.draws:Draw",
+    }
 
-__all__ = ["InputError", "RunError", "learn", "load", "read_landmarks", "run"]
-_HOMES = dict(zip(__all__, ["errors", "errors", "run", "run", "landmarks", "run"], strict=True))
-
-
-class _Package(ModuleType):
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(name: str) -> object:
         """Imports on first use, so that `bridges --help` and workers load only what they need."""
-        if name not in _HOMES:
+        if name not in _LAZY:
             raise AttributeError(f"module 'pipeline' has no attribute '{name}'")
-        return getattr(import_module(f"pipeline.{_HOMES[name]}"), name)
+        module, attribute = _LAZY[name].split(":")
+        return getattr(import_module(module), attribute)
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        """`pipeline.run` stays the function when the module of that name is imported."""
-        if not (name == "run" and isinstance(value, ModuleType)):
-            super().__setattr__(name, value)
-
-    def __dir__(self) -> list[str]:
-        return sorted({*super().__dir__(), *__all__})
-
-
-sys.modules[__name__].__class__ = _Package
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

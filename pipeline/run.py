@@ -1,27 +1,30 @@
 """One run from end to end: job → plan → stages → result.
 
 A notebook, a laptop and a cluster run the same stages. Only the engine and the record differ.
+Every process imports this module with its package, so each function imports what it needs.
 """
+
+from __future__ import annotations
 
 import contextlib
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
-from pipeline import stages
-from pipeline.console import redact, warn
-from pipeline.engine import Engine, devices
-from pipeline.engine.remote import Ray
 from pipeline.errors import InputError, Paused
-from pipeline.plan.read import Overrides, Source, script_job
-from pipeline.record import Record, prepare
-from pipeline.record.folder import RunFolder
-from pipeline.report import track
 
 if TYPE_CHECKING:
+    from pipeline.engine import Engine
     from pipeline.plan.kind import Plan
     from pipeline.plan.model import Given
+    from pipeline.plan.read import Overrides, Source
+    from pipeline.record import Record
+    from pipeline.record.folder import RunFolder
+    from pipeline.record.prepare import Out
+    from pipeline.stages.bridge import Bridge
+    from pipeline.stages.infer.ancestors import Inference as TreeInference
+    from pipeline.stages.infer.result import Inference
 
 # The part of a plan's stages that each command runs, and the state that it leaves.
 PARTS = {
@@ -34,7 +37,7 @@ PARTS = {
 
 def run(
     job: Source,
-    out: prepare.Out = None,
+    out: Out = None,
     *,
     overrides: Overrides = (),
     ray_address: str | None = None,
@@ -50,30 +53,65 @@ def run(
     Returns:
         The measures, as in `metrics.json`.
     """
+    from pipeline.engine.remote import Ray
+
     with Ray(ray_address) as engine:
         return run_on(engine, job, overrides, out).metrics()
 
 
-def learn(sde: "Given | Mapping[str, Any]", *, out: prepare.Out = None, **keys: Any) -> Any:
-    """Learns a bridge in this process: with no Ray, no MLflow, and no files unless `out` is given.
+@overload
+def learn(
+    sde: Given | Mapping[str, Any],
+    *,
+    end: object,
+    series: None = None,
+    tree: None = None,
+    out: Out = None,
+    **keys: Any,
+) -> Bridge: ...
+@overload
+def learn(
+    sde: Given | Mapping[str, Any],
+    *,
+    tree: Mapping[str, Any],
+    end: None = None,
+    series: None = None,
+    out: Out = None,
+    **keys: Any,
+) -> TreeInference: ...
+@overload
+def learn(
+    sde: Given | Mapping[str, Any],
+    *,
+    series: object,
+    end: None = None,
+    tree: None = None,
+    out: Out = None,
+    **keys: Any,
+) -> Inference: ...
+def learn(sde: Given | Mapping[str, Any], *, out: Out = None, **keys: Any) -> Bridge | Inference:
+    """Learns a bridge, or fits data, in this process, with no Ray and no MLflow.
 
     Args:
         sde: Any `sdes.SDE`, a function that returns one, or a job's `sde` section, whose `factory`
             may be such a function. The function's arguments can be fitted.
-        out: A run folder to keep it in, and to go on from.
+        out: A run folder to keep it in, and to go on from. Without it no file is written.
         **keys: The job's other keys and sections, such as `start`, `end`, `horizon`, `steps`,
             `seed` and `train={"steps": 1000}`. `end` is a point or a job's `end` section.
             `series` is a job's section, or only its `data`: a file, a data frame, a mapping of
-            columns or (times, values).
+            columns or (times, values). `tree` is a job's section, whose `tips` may be a data frame.
 
     Returns:
-        What `load` does: for a bridge, `metrics`, `score`, `sample` and `plot`; for a series or
-        a tree, `metrics`, `estimates`, `log_likelihood`, `table` and `plot`.
+        A `Bridge` with `end`, an `Inference` with `series`, and a `TreeInference` with `tree`.
     """
+    from pipeline.engine import devices
     from pipeline.engine.local import Local
+    from pipeline.plan.read import script_job
+    from pipeline.record import prepare
     from pipeline.record.memory import Memory
 
     devices.set_up()
+    keys = {k: v for k, v in keys.items() if v is not None or k not in ("end", "series", "tree")}
     job, model = script_job(sde, keys)
     plan, folder = prepare.check(job, (), out, model) if out else (prepare.plan(job, model), None)
     for note in plan.notes:
@@ -88,15 +126,25 @@ def learn(sde: "Given | Mapping[str, Any]", *, out: prepare.Out = None, **keys: 
     return result
 
 
+@overload
+def load(run_dir: str | os.PathLike[str], *, points: int, sde: Given | None = None) -> Bridge: ...
+@overload
 def load(
-    run_dir: str | os.PathLike[str], *, points: int | None = None, sde: "Given | None" = None
-) -> Any:
-    """What a run has learned. It starts no Ray and imports no MLflow.
+    run_dir: str | os.PathLike[str], *, points: None = None, sde: Given | None = None
+) -> Bridge | Inference | TreeInference: ...
+def load(
+    run_dir: str | os.PathLike[str], *, points: int | None = None, sde: Given | None = None
+) -> Bridge | Inference:
+    """What a run has learned, as `learn` returns it. It starts no Ray and imports no MLflow.
 
     Args:
         points: For shapes, the number of points to resample the outlines to.
         sde: The model, if the run was made by `learn` from one that no file holds.
     """
+    from pipeline import stages
+    from pipeline.engine import devices
+    from pipeline.record.folder import RunFolder
+
     devices.set_up()
     folder = RunFolder(run_dir)
     plan = folder.plan(sde)
@@ -105,9 +153,14 @@ def load(
 
 
 def run_on(
-    engine: Engine, job: Source, overrides: Overrides, out: prepare.Out, command: str = "run"
+    engine: Engine, job: Source, overrides: Overrides, out: Out, command: str = "run"
 ) -> RunFolder:
     """Carries out a command of `PARTS` in a run folder, which MLflow follows."""
+    from pipeline.console import warn
+    from pipeline.engine import devices
+    from pipeline.record import prepare
+    from pipeline.report import track
+
     devices.set_up()
     plan, folder = prepare.check(job, overrides, out)
     part, state = PARTS[command]
@@ -125,9 +178,12 @@ def run_on(
 
 
 def carry_out(
-    plan: "Plan", record: Record, engine: Engine, names: Sequence[str], state: str = "finished"
+    plan: Plan, record: Record, engine: Engine, names: Sequence[str], state: str = "finished"
 ) -> Any:
     """Runs these stages, keeps the record's state, and gives what the last stage does."""
+    from pipeline import stages
+    from pipeline.console import redact
+
     record.update(state="running", error=None)
     try:
         for stage in stages.in_order(names, plan, record, engine):
@@ -146,5 +202,5 @@ def carry_out(
     return result
 
 
-def _is_trained(plan: "Plan", record: Record) -> bool:
+def _is_trained(plan: Plan, record: Record) -> bool:
     return record.has_reached(plan.storage.last_step) and not record.is_amid_rounds()

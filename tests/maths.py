@@ -5,10 +5,10 @@ from functools import partial
 import jax
 import numpy as np
 
-from sdes import cloud
-from sdes.bridges.sample import sample
-from sdes.ends import End, Point
-from sdes.problem import Problem
+from sdes.adjoint import cloud
+from sdes.model.ends import End, Point
+from sdes.model.problem import Problem
+from sdes.smc.bridges import follow
 
 
 def problem(sde, start, end, horizon=1.0, steps=50):
@@ -25,7 +25,7 @@ def bridges(task, score, n, times=None, seed=0):
     def draw(key):
         end_key, path_key = jax.random.split(key)
         starts, ends = np.tile(task.start, (n, 1)), task.end.law.draw(end_key, n)
-        return sample(task, score, path_key, *jax.device_put((starts, ends, grid)))
+        return follow(task, score, path_key, *jax.device_put((starts, ends, grid)))
 
     grid = task.grid if times is None else times
     return jax.device_get(jax.jit(draw)(jax.random.key(seed)))

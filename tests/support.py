@@ -1,19 +1,27 @@
 """What tests of whole runs share."""
 
+import gc
+import io
 import os
+import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
+import pytest
 
+from pipeline import cli
 from pipeline.engine.local import Local
+from pipeline.engine.remote import Ray
 from pipeline.record.folder import RunFolder
 from pipeline.run import run_on
 
 BRIDGES = [sys.executable, "-m", "pipeline"]
+ONE_CORE = "resources.cpus=1"  # Ray starts a process for each, which takes seconds to import JAX.
 
 # A non-linear job, with weights and resampling, that trains in a few seconds.
 SMALL = {
@@ -45,6 +53,22 @@ WELL = {
 def bridges(*arguments, **options):
     command = [*BRIDGES, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
+
+
+def bridges_here(*arguments):
+    """Likewise in this process, which has imported everything already, and with no Ray."""
+    out, err = (io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True) for _ in range(2))
+    with (
+        mock.patch.multiple(sys, argv=["bridges", *map(str, arguments)], stdout=out, stderr=err),
+        mock.patch.object(Ray, "__enter__", lambda _: Local()),
+        mock.patch.dict(os.environ),
+        mock.patch.object(signal, "signal"),
+        mock.patch.object(gc, "freeze"),
+        pytest.raises(SystemExit) as ended,
+    ):
+        cli.main()
+    printed = (stream.buffer.getvalue().decode() for stream in (out, err))
+    return subprocess.CompletedProcess(arguments, ended.value.code, *printed)
 
 
 def with_stand_in_gpus(**more):

@@ -1,3 +1,4 @@
+import inspect
 import json
 import re
 import runpy
@@ -6,7 +7,11 @@ from pathlib import Path
 
 import pytest
 from jupyter_client.manager import run_kernel
-from support import bridges
+from support import ONE_CORE, bridges
+
+import pipeline
+import sdes
+from pipeline import landmarks
 
 ROOT = Path(__file__).parents[1]
 
@@ -20,6 +25,29 @@ def test_links_between_pages_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_api_page_has_every_public_name_member_and_argument():
+    page = (ROOT / "docs" / "api.md").read_text()
+    sections = re.split(r"^## ", page, flags=re.MULTILINE)[1:]
+    for module in (sdes, pipeline, landmarks):
+        for name in module.__all__:
+            full = f"`{module.__name__}.{name}`"
+            own = [section for section in sections if section.startswith(full)]
+            text = "".join(own or (section for section in sections if full in section))
+            assert text, full
+            code = " ".join(re.findall(r"`+([^`]+)`+", text))
+            assert _words(getattr(module, name)) - set(re.findall(r"\w+", code)) == set(), full
+
+
+def _words(value):
+    """A function's arguments, or a class's own public members with theirs."""
+    if inspect.isfunction(value):
+        return set(inspect.signature(value).parameters) - {"self"}
+    if not inspect.isclass(value):
+        return set()
+    members = {name for name in {*vars(value), *inspect.get_annotations(value)} if name[0] != "_"}
+    return members.union(*(_words(getattr(value, name, None)) for name in members))
 
 
 @pytest.mark.usefixtures("optimised")
@@ -51,7 +79,7 @@ def test_the_manual_leads_from_an_equation_to_checked_bridges(optimised):
     model, job, command, use = re.findall(r"```\w+\n(.*?)```", text, re.DOTALL)
     Path("logistic.py").write_text(model)
     Path("census.yaml").write_text(job)
-    quick = "data.paths=32768", "train.steps=750", "tracking.uri=none"
+    quick = "data.paths=32768", "train.steps=750", "tracking.uri=none", ONE_CORE
     result = bridges(*shlex.split(command)[1:], *quick)
     assert result.returncode == 0, result.stderr
     metrics = json.loads(Path("runs/census/metrics.json").read_text())

@@ -13,8 +13,10 @@ import numpy as np
 from benchmarks.series import models
 from pipeline.plan.read import read_job, script_job
 from pipeline.record import prepare
-from sdes.nodes.infer import Tasks, infer
-from sdes.nodes.likelihood import Likelihood
+from sdes.infer.fit import infer
+from sdes.infer.likelihood import Likelihood
+from sdes.infer.measure import Workers
+from sdes.infer.tasks import Tasks
 
 TRUTH, GUESS, START, GAP = np.array([10, 28, 8 / 3]), {"s": 8, "r": 25, "b": 2.2}, [1, 1, 25], 0.1
 
@@ -36,10 +38,10 @@ def main(overrides, count=20, rows=40):
         job, model = script_job({"factory": models.lorenz63, **GUESS}, keys)
         plan = prepare.plan(read_job(job, overrides), model)
         program = program or Likelihood(plan.model, plan.nodes)
-        program.nodes, box, began = plan.nodes, plan.parameters.box, time.process_time()
+        program.graph, box, began = plan.nodes, plan.parameters.box, time.process_time()
         with plan.settings():
-            run = Tasks(program, box, seed).run
-            fit = infer(run, plan.budget, box, plan.starts, plan.profiled, seed).fit
+            workers = Workers(Tasks(program, box, seed).run, plan.nodes)
+            fit = infer(workers, plan.budget, box, plan.starts, plan.profiled, seed).fit
         ends = [[side.end for side in sides] for sides in fit.sides.values()]
         offs.append((fit.values - TRUTH) / np.sqrt(np.diagonal(fit.covariance)))
         held.append([low < true < high for (low, high), true in zip(ends, TRUTH, strict=False)])

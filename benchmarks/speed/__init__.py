@@ -1,1 +1,1 @@
-"""The speed table of `make bench`. Each module yields rows, whose two sides it measures itself."""
+"""The tables of docs/speed.md. Each part yields rows, and measures both sides of a comparison."""

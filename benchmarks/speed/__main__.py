@@ -1,4 +1,4 @@
-"""Prints the speed table, or the parts that are named: `python -m benchmarks.speed [PART]...`."""
+"""Prints the speed tables, or the named parts: `python -m benchmarks.speed [PART]...`."""
 
 import os
 import sys
@@ -6,7 +6,7 @@ from importlib import import_module
 
 PARTS = (
     "fixed_cost",
-    "bundled",
+    "refusals",
     "whole_run",
     "kernels",
     "generation",
@@ -15,14 +15,20 @@ PARTS = (
     "sampling",
     "draws",
     "scaling",
-    "refusals",
 )
+HEADINGS = {
+    "Duration": ("Work", "Time", "CPU time", "Result"),
+    "Row": ("Work", "Against", "Measured", "Ours", "Theirs", "Compiling"),
+}
 
 os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
 os.environ.pop("MLFLOW_TRACKING_URI", None)
 if unknown := set(sys.argv[1:]) - set(PARTS):
     sys.exit(f"There is no part {unknown.pop()}. Known: {', '.join(PARTS)}.")
-print("| Work | Against | Measured | Ours | Theirs | Compiling |\n|---|---|---|---|---|---|")
+last = None
 for part in sys.argv[1:] or PARTS:
     for row in import_module(f"benchmarks.speed.{part}").rows():
+        if (heading := HEADINGS[type(row).__name__]) != last:
+            print(f"\n| {' | '.join(heading)} |\n|{'---|' * len(heading)}")
+            last = heading
         print(f"| {' | '.join(row)} |", flush=True)

@@ -18,9 +18,9 @@ from jax import Array
 from benchmarks.speed.timing import JITS, Row, compiled, fastest
 from pipeline.plan.read import read_job
 from pipeline.plan.resolve import resolve
-from sdes import adjoint
-from sdes.normals import normal
-from sdes.problem import Problem
+from sdes.adjoint import process
+from sdes.model.problem import Problem
+from sdes.numerics.normals import normal
 
 
 def solve(problem: Problem, n: int, key: Array) -> Array:
@@ -29,7 +29,7 @@ def solve(problem: Problem, n: int, key: Array) -> Array:
     scale = jnp.append(sde.noise(*problem.origin).variances() ** 0.5, 0)
 
     def drift(tau: Array, state: Array, _: None) -> Array:
-        coefficients = partial(adjoint.coefficients, sde, problem.horizon - tau)
+        coefficients = partial(process.coefficients, sde, problem.horizon - tau)
         alpha, c = jax.vmap(coefficients, 1, (1, 0))(state[:dim])
         return jnp.vstack([alpha, c[None]])
 

@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Iterator
 from functools import partial
 
-from benchmarks.speed.timing import Row, bridges, fastest
+from benchmarks.speed.timing import Duration, bridges, fastest
 
 REFUSED = {
     "a misspelt key": "horizn=2",
@@ -13,11 +13,11 @@ REFUSED = {
 }
 
 
-def rows() -> Iterator[Row]:
+def rows() -> Iterator[Duration]:
     with tempfile.TemporaryDirectory() as scratch:
         commands = {"`bridges --help`": partial(bridges, "--help")}
         for name, key in REFUSED.items():
             refused = partial(bridges, "run", "ou", key, f"--out={scratch}/run", code=2)
-            commands[f"A refused job: {name}"] = refused
+            commands[f"Refusing {name}"] = refused
         for name, taken in zip(commands, fastest(*commands.values(), rounds=3), strict=True):
-            yield Row(name, "1 s", f"{taken:.2f} s", "–")
+            yield Duration(name, f"{taken:.2f} s")

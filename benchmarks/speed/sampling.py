@@ -15,8 +15,9 @@ import numpy as np
 from benchmarks.speed.timing import JITS, Row, bridges, compiled, fastest
 from pipeline.record.folder import RunFolder
 from pipeline.stages.learned import Learned
-from sdes.bridges import pcn
-from sdes.bridges.guided import Guided
+from sdes.rivals import pcn
+from sdes.rivals.guided import Guided
+from sdes.smc.bridges import sample as sample_of
 
 BRIDGES, CHAINS, BURN_IN, ITERATIONS, TIMED = 16384, 2048, 200, 600, 60
 RIVALS = {"end": "as in the paper, linearised at the end", "mean": "linearised around its mean"}
@@ -32,7 +33,7 @@ def rows() -> Iterator[Row]:
 
 def against_pcn(job: str, learned: Learned) -> Iterator[Row]:
     problem, key = learned.problem, jax.random.key(0)
-    sample = partial(learned.scorer.sample, learned.params, learned.frame)
+    sample = partial(sample_of, learned.scorer, learned.params, learned.frame)
     draw, compiling = compiled(sample, key, *problem.ends(BRIDGES))
     for around, words in RIVALS.items():
         guided = Guided(problem, BURN_IN, around)

@@ -9,13 +9,24 @@ from typing import Any, NamedTuple
 
 import jax
 
-from sdes.compiling import light_jit
+from sdes.numerics.compiling import light_jit
 
 JITS = jax.jit, light_jit, partial(light_jit, short_sums=True)
 BRIDGES = [sys.executable, "-m", "pipeline"]
 
 
+class Duration(NamedTuple):
+    """How long a command takes."""
+
+    work: str
+    time: str
+    cpu_time: str = "–"
+    result: str = "–"
+
+
 class Row(NamedTuple):
+    """A comparison."""
+
     work: str
     against: str
     measured: str

@@ -18,7 +18,7 @@ from jax import Array
 
 from benchmarks.speed.timing import Row, bridges, compiled, seconds
 from pipeline.record.folder import RunFolder
-from sdes.score.paper import PaperNetwork
+from sdes.adjoint.paper import PaperNetwork
 
 STEPS, BATCH, LOAD, TIMES = 1000, 100, 1000, 100
 

@@ -14,7 +14,7 @@ from benchmarks.trees import simulate
 from pipeline.inputs.tips import read_traits
 from pipeline.inputs.trees import Tree, newick, read_tree
 from sdes import SDE
-from sdes.ends import Vector
+from sdes.numerics.arrays import Vector
 
 
 def covariance(tree: Tree, rate: float = 0.0) -> Vector:

@@ -19,8 +19,8 @@ from hyperiax.prebuilt import bffg
 from pipeline.plan.kinds.shape_trees import ShapeTrees
 from pipeline.plan.read import read_job
 from pipeline.record import prepare
-from sdes.ends import Vector
-from sdes.nodes.likelihood import Likelihood
+from sdes.infer.likelihood import Likelihood
+from sdes.numerics.arrays import Vector
 
 GROUPS, BATCHES, BATCH = 16, 12, 400
 
@@ -43,9 +43,9 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
 
 def ours(plan: ShapeTrees) -> tuple[Vector, Vector, float]:
     program, x = Likelihood(plan.model, plan.nodes), plan.parameters.box.start
-    keys, effort = jax.random.split(jax.random.key(0), GROUPS), plan.budget.first
-    program.groups(effort, x, keys[:1], 2)
-    groups, seconds = timed(lambda: program.groups(effort, x, keys, 2))
+    keys, resolution = jax.random.split(jax.random.key(0), GROUPS), plan.budget.first
+    program.replicates(resolution, x, keys[:1], 2)
+    groups, seconds = timed(lambda: program.replicates(resolution, x, keys, 2))
     means, variances = (
         np.array(a)[:, plan.nodes.rows, -1].reshape(GROUPS, len(plan.tree.names), -1)
         for a in zip(*((group.means[0], group.variances) for group in groups), strict=True)
@@ -72,7 +72,7 @@ def theirs(plan: ShapeTrees, root: Vector) -> tuple[Vector, Vector, float]:
     )
 
     def diffusion(t: jax.Array, x: jax.Array, _: Any) -> jax.Array:
-        lower = jnp.linalg.cholesky(model.covariance(t, x))
+        lower = jnp.linalg.cholesky(model.sde.noise(t, x.ravel()).matrix())
         return jnp.kron(lower, jnp.eye(axes))
 
     back = bffg.continuous_bf_sweep(steps, None, None, diffusion)

@@ -13,19 +13,21 @@ from benchmarks.trees import simulate
 from pipeline.plan.kinds.shape_trees import ShapeTrees
 from pipeline.plan.read import read_job
 from pipeline.record import prepare
-from sdes.nodes import infer
-from sdes.nodes.likelihood import Likelihood
+from sdes.infer.fit import fit
+from sdes.infer.likelihood import Likelihood
+from sdes.infer.measure import Workers, measure
+from sdes.infer.tasks import Tasks
 
 
 def spread(plan: ShapeTrees, count: int) -> None:
     program, box, values = Likelihood(plan.model, plan.nodes), plan.parameters.box, []
     for seed in range(count):
-        run = infer.Tasks(program, box, seed).run
-        effort, groups, found = infer.measure(run, plan.budget, plan.budget.first, box.start)
+        workers = Workers(Tasks(program, box, seed).run, plan.nodes)
+        resolution, groups, found = measure(workers, plan.budget, plan.budget.first, box.start)
         values.append(found.value)
         print(
             f"{found.value:.3f} ± {found.error:.3f}, from {len(groups)} groups of "
-            f"{effort.particles} with an SD of {found.spread:.2f}, on {effort.steps} steps",
+            f"{resolution.particles} with an SD of {found.spread:.2f}, on {resolution.steps} steps",
             flush=True,
         )
     print(f"SD over seeds: {np.std(values, ddof=1):.3f}")
@@ -41,12 +43,13 @@ def recovery(plan: ShapeTrees, count: int) -> None:
     for seed in range(count):
         values = plan.nodes.values.copy()
         values[tips] = simulate.outlines(plan.tree, plan.start, *known, np.random.default_rng(seed))
-        program.nodes = replace(plan.nodes, values=values)
-        run, budget = infer.Tasks(program, box, seed).run, replace(plan.budget, groups=4)
-        fit = infer.fit(run, budget, box, plan.starts, plan.profiled, seed)[0]
-        errors = np.sqrt(np.diagonal(fit.covariance))
-        scores.append((fit.values - truth) / errors)
-        rows = zip(plan.parameters.names, fit.values, errors, truth, strict=True)
+        program.graph = replace(plan.nodes, values=values)
+        workers = Workers(Tasks(program, box, seed).run, program.graph)
+        budget = replace(plan.budget, replicates=4)
+        best = fit(workers, budget, box, plan.starts, plan.profiled, seed)[0]
+        errors = np.sqrt(np.diagonal(best.covariance))
+        scores.append((best.values - truth) / errors)
+        rows = zip(plan.parameters.names, best.values, errors, truth, strict=True)
         print("; ".join(f"{k} {x:.4g} ± {e:.2g} ({true:g})" for k, x, e, true in rows), flush=True)
     print(f"Misses in standard errors: mean {np.mean(scores, 0)}, SD {np.std(scores, 0, ddof=1)}")
     print(f"Within 1.96: {np.sum(np.abs(scores) < 1.96)} of {np.size(scores)}")

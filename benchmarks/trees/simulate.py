@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pipeline.inputs.trees import Tree, newick, read_tree
-from sdes.ends import Vector
+from sdes.numerics.arrays import Vector
 
 
 def pure_birth(tips: int, rng: Generator) -> Tree:

@@ -53,7 +53,7 @@ def sample(
     from pipeline.report import export
     from pipeline.run import load
     from pipeline.stages import sample as stage
-    from pipeline.stages.bridge import request
+    from pipeline.stages.bridge import Bridge, request
 
     taken = len(list(run.path.glob("samples/[!.]*")))
     names = (run.path / "samples" / f"{number}.zarr" for number in range(1, taken + 2))
@@ -61,6 +61,7 @@ def sample(
     export.check(out, shapes)
     with warnings.catch_warnings(record=True) as caught:
         bridge = load(folder, points=points)
+        assert isinstance(bridge, Bridge)
         learned, asked = request(bridge, seed, origin, n, steps, target)
         whole = smc or asked.blocks == 1  # Resampling along the path needs all of them at once.
         draw = bridge.sample(seed, origin, n, times=steps, end=target, smc=smc) if whole else None

@@ -77,6 +77,8 @@ def read_series(
     with table.blame():
         table.require_fit()
         table = table.where(keys.get("where"))
+        if not table.rows:
+            raise FormatError("a series needs at least two rows, but has none.")
         at = _time_column(table, time)
         columns = columns or [
             name for i, name in enumerate(table.names) if i != at and name and not table.is_text(i)

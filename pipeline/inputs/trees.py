@@ -137,7 +137,8 @@ def newick(tree: Tree, values: Mapping[str, ArrayLike] | None = None) -> str:
             facts = ",".join(
                 f"{k}={_value(v[last])}" for k, v in columns.items() if np.isfinite(v[last]).all()
             )
-            length = f":{float(tree.lengths[last])!r}" if last else ""
+            # Without a length, Biopython takes an annotated root's name for one.
+            length = f":{float(tree.lengths[last])!r}" if last or columns else ""
             parts.append(")" * (last != node) + labels[last] + f"[&{facts}]" * bool(facts) + length)
             last = parents[last]
         parts.append("," if last >= 0 else ";")

@@ -11,11 +11,11 @@ import numpy as np
 from pipeline.errors import RunError
 from pipeline.plan.settings import settings
 from pipeline.run import learn
+from pipeline.stages.bridge import Bridge
 
 JOB: dict[str, Any] = {
     "steps": 20,
     "start": 1.0,
-    "end": 1.0,
     "data": {"paths": 4096, "shard_paths": 1024},
     "network": {"width": 16, "depth": 2},
     "train": {"steps": 100, "batch": 256},
@@ -48,10 +48,10 @@ def compared() -> str:
     return line
 
 
-def _learned(gpus: int | None) -> tuple[Any, float]:
+def _learned(gpus: int | None) -> tuple[Bridge, float]:
     began = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
-        bridge = learn({"name": "benes", "dim": 3}, **JOB, resources={"gpus": gpus})
+        bridge = learn({"name": "benes", "dim": 3}, end=1.0, **JOB, resources={"gpus": gpus})
     return bridge, time.perf_counter() - began
 
 

@@ -13,6 +13,7 @@ from pipeline.plan import identity
 from pipeline.plan.code import Code
 from pipeline.plan.model import Factory
 from pipeline.plan.read import FILE_KEYS, assign, flatten
+from pipeline.plan.rounds import RoundsConfig
 from pipeline.plan.schema import SEEDED, Job
 from pipeline.plan.settings import settings
 
@@ -72,6 +73,11 @@ class Plan(ABC):
     @property
     def storage(self) -> Storage:
         return Storage()
+
+    @property
+    def rounds(self) -> RoundsConfig | None:
+        """How rounds are made, if the job can have any."""
+        return None
 
     @property
     def codes(self) -> dict[str, Code]:

@@ -14,10 +14,10 @@ from pipeline.plan.kind import Storage
 from pipeline.plan.method import Method, flow_of
 from pipeline.plan.read import changed, filled
 from pipeline.plan.schema import Job
-from sdes import pilot
-from sdes.cloud import Cloud, Health
-from sdes.compiling import light_jit
-from sdes.problem import Problem
+from sdes.adjoint import pilot
+from sdes.adjoint.cloud import Cloud, Health
+from sdes.model.problem import Problem
+from sdes.numerics.compiling import light_jit
 
 SHARD_BYTES = 96 * 2**20
 MAX_SHARD_BYTES = 2 * 2**30

@@ -12,11 +12,11 @@ from pipeline.errors import InputError
 from pipeline.plan import values
 from pipeline.plan.kind import Storage
 from pipeline.plan.read import filled
-from pipeline.plan.rounds import Rounds
+from pipeline.plan.rounds import BridgeRounds
 from pipeline.plan.schema import Job
-from sdes.bridges.sample import Draw
-from sdes.flow import ShapeSDE
-from sdes.problem import Problem
+from sdes.model.flow import ShapeSDE
+from sdes.model.problem import Problem
+from sdes.smc.draws import Draw
 
 if TYPE_CHECKING:
     from sdes.score import method as score
@@ -79,7 +79,7 @@ class Method(ABC):
             )
 
     @cached_property
-    def rounds(self) -> Rounds | None:
+    def rounds(self) -> BridgeRounds | None:
         return None
 
     @abstractmethod

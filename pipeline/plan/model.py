@@ -4,18 +4,23 @@ import hashlib
 import inspect
 import json
 import pkgutil
+import re
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from importlib import import_module
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from pipeline.errors import InputError, suggestion
 from pipeline.plan.code import Code, defined_at
 from pipeline.plan.schema import GIVEN, Model
-from sdes import SDE, adjoint, models
-from sdes.noise import Noise
+from sdes import SDE, models
+from sdes.adjoint import process
+from sdes.model.noise import Noise
 
 MAX_DIM = 100_000
 Given = SDE | Callable[..., SDE]
@@ -103,12 +108,23 @@ class Factory(Code):
                     return value.variances()
                 return tuple(map(jnp.asarray, value)) if name == "adjoint" else jnp.asarray(value)
 
-            with self.blamed(f"{name} cannot be traced by JAX", function):
-                return jax.tree.map(lambda a: a.shape, jax.eval_shape(traced, t, x))
+            with self.blamed(f"{name} cannot be traced by JAX", function), _checking_indices():
+                (first, found), (second, _) = (
+                    jax.make_jaxpr(partial(traced), return_shape=True)(t, x) for _ in range(2)
+                )
+            if not _same(first, second):
+                raise InputError(
+                    f"{defined_at(function)}: {name} changes from call to call. It is traced once, "
+                    "so it cannot draw random numbers or keep a state. Put noise in the diffusion."
+                )
+            return jax.tree.map(lambda a: a.shape, found)
 
         wanted: dict[str, tuple[str, Callable[[Any], bool]]] = {
             "drift": (f"({d},)", lambda s: s == (d,)),
-            "diffusion": (f"(), ({d},) or ({d}, m)", lambda s: s[:1] in ((), (d,)) and len(s) < 3),
+            "diffusion": (
+                f"(), ({d},) or ({d}, m)",
+                lambda s: s[:1] in ((), (d,)) and len(s) < 3 and all(s),
+            ),
             "domain": (f"() or ({d},)", lambda s: s in ((), (d,))),
             "adjoint": (f"(({d},), ())", lambda s: s == ((d,), ())),
         }
@@ -117,7 +133,7 @@ class Factory(Code):
                 where = defined_at(getattr(sde, name))
                 raise InputError(f"{where}: {name} returns shape {shape}, but must return {form}.")
         with self.blamed("the model cannot be differentiated by JAX", sde.drift):
-            jax.eval_shape(lambda t, x: adjoint.coefficients(sde, t, x), t, x)
+            jax.eval_shape(lambda t, x: process.coefficients(sde, t, x), t, x)
 
     def _fingerprint(self, sde: SDE) -> str:
         """A digest of what the model computes, with every value that its functions close over."""
@@ -142,6 +158,20 @@ class Factory(Code):
                 f"sde.name: there is no model '{name}'. {suggestion(str(name), names)}"
             )
         return getattr(import_module(f"sdes.models.{name}"), name)
+
+
+def _checking_indices() -> AbstractContextManager[Any]:
+    """By default JAX reads x[2] of a state of two numbers as x[1], and says nothing."""
+    from jax._src import config  # Its public form, `jax.config.update`, is for all threads.
+
+    return getattr(config, "check_static_indices", nullcontext)(True)
+
+
+def _same(one: Any, other: Any) -> bool:
+    """Whether two traced programs have the same text, but for addresses, and the same constants."""
+    texts = {re.sub(r"0x\w+", "", str(program)) for program in (one, other)}
+    pairs = zip(one.consts, other.consts, strict=False)
+    return len(texts) == 1 and all(a is b or np.array_equal(a, b, equal_nan=True) for a, b in pairs)
 
 
 def _abstract(sde: SDE) -> list[jax.ShapeDtypeStruct]:

@@ -4,7 +4,7 @@ import hashlib
 import json
 from abc import abstractmethod
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -19,30 +19,33 @@ from pipeline.plan.code import Code
 from pipeline.plan.kind import Plan, Portable
 from pipeline.plan.noise import Noise
 from pipeline.plan.parameters import Parameters
+from pipeline.plan.rounds import GraphRounds
 from sdes import SDE
-from sdes.compiling import once_jit
-from sdes.ends import Vector
-from sdes.nodes.effort import Budget, Syllabus
-from sdes.nodes.graph import Nodes
-from sdes.nodes.model import Model
+from sdes.infer.budget import Budget
+from sdes.model.graph import Graph
+from sdes.model.model import Model
+from sdes.model.observations import Row
+from sdes.numerics.arrays import Vector
+from sdes.numerics.compiling import once_jit
 
 STARTS, PROFILES = 3, 12
 MAX_VALUES = 2**28  # In one of the filter's tables.
 MAX_DIM = 2000  # The filter factors a matrix of this size at each step.
+# States at which a model is tried, as multiples of a known one plus a constant.
+SCALES, SHIFTS = (1.0, 1.0, 1.0, 0.01, 100.0, -1.0, 0.0), (0.0, 0.5, 1e6, 0.0, 1.0, 0.0, 0.3)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Observed(Plan):
     """A kind reads its files into `nodes`. `changes` are job keys with new or traced values."""
 
-    nodes: Nodes
+    nodes: Graph
     places: Sequence[str]  # Each of the kind's own nodes, as a message names it.
     noise: Noise
     start: Vector  # (points, axes)
     held: Collection[str] = ()  # Names such as `start.0` that the data give exactly.
 
     report: ClassVar[str]  # The module of `pipeline.report` with its `table`, `files`, `figures`.
-    result: ClassVar[str] = "result"  # The module of `pipeline.stages.infer` with its `Inference`.
 
     @abstractmethod
     def read(self) -> dict[str, Any]:
@@ -58,8 +61,7 @@ class Observed(Plan):
 
     @property
     def codes(self) -> dict[str, Code]:
-        own = {f"{self.noise.key}.factory": self.noise.code} if self.noise.code else {}
-        return super().codes | own
+        return super().codes | self.noise.codes
 
     def numbers(self) -> dict[str, Any]:
         """The keys that could be fitted, with the values that the job has."""
@@ -83,7 +85,9 @@ class Observed(Plan):
     def model_at(self, changes: Mapping[str, Any]) -> Model:
         own = {k.removeprefix("sde."): v for k, v in changes.items() if k.startswith("sde.")}
         start = jnp.asarray(changes.get("start", self.start)).reshape(self.start.shape)
-        return Model(self.sde_at(self.job.sde.arguments | own), start, self.noise.seen(changes))
+        return Model(
+            self.sde_at(self.job.sde.arguments | own), start, self.noise.observation(changes)
+        )
 
     def model(self, x: Any) -> Model:
         """At a vector of the fitted parameters."""
@@ -97,13 +101,14 @@ class Observed(Plan):
     def budget(self) -> Budget:
         steps = self.job.steps if "steps" in self.job.model_fields_set else None
         with self.settings():
-            model = self.model_at({})
-            budget = Budget.of(model, self.nodes, steps, self.effort.particles, self.effort.groups)
-        rounds = self.job.rounds or schema.Rounds()
-        keys = rounds.model_dump(include={"count", *Syllabus._fields}, exclude_none=True)
-        if "count" in keys:
-            keys |= {"rounds": keys.pop("count"), "always": True}
-        return replace(budget, course=Syllabus(**keys))
+            model, rounds = self.model_at({}), self.job.rounds
+            given = self.effort.particles, self.effort.groups, (rounds or schema.Rounds()).count
+            return Budget.of(model, self.nodes, steps, *given)
+
+    @cached_property
+    def rounds(self) -> GraphRounds:
+        sizes = self.start.size, self.budget.first.steps
+        return GraphRounds.of(self.job, self.model, self.nodes, *sizes)
 
     @property
     def starts(self) -> int:
@@ -133,10 +138,22 @@ class Observed(Plan):
                 f"steps: nodes × steps × dimensions² is {size:,}, past the limit of "
                 f"{MAX_VALUES:,}. Use fewer of one of them."
             )
-        self.noise.check(self.nodes, len(self.start), self.places)
-        _ = self.profiled
+        self.noise.check(
+            self.nodes.values, self.nodes.seen, lambda row: self.places[self.nodes.origin[row]]
+        )
+        if (size := (self.effort.particles or 0) * self._values_per_particle(steps)) > MAX_VALUES:
+            most = MAX_VALUES // self._values_per_particle(steps)
+            raise InputError(
+                f"likelihood.particles: a group would hold {size:,} numbers, past the limit of "
+                f"{MAX_VALUES:,}. Use at most {most:,}, and more likelihood.groups."
+            )
+        _ = self.profiled, self.job.rounds and self.rounds
         self._check_fitted()
         self._check_domain()
+
+    def _values_per_particle(self, steps: int) -> int:
+        """Up to eight states of each interval, and what the gradient keeps of one interval."""
+        return (8 * len(self.nodes) + 16 * steps) * self.start.size
 
     def _check_fitted(self) -> None:
         """Each parameter can be traced, and the model reads it."""
@@ -145,12 +162,9 @@ class Observed(Plan):
             model, node = self.model(x), jax.tree.map(lambda a: jnp.asarray(a[0]), self.nodes)
             t, at = node.end, model.start
             with self.factory.blamed("the model cannot be traced by JAX in what is fitted"):
-                return (
-                    model.drift(t, at),
-                    model.factor(t, at),
-                    model.seen.log_density(node, at, at[:, 0]),
-                    at,
-                )
+                seen = model.observation.log_density(Row(node.values, node.seen), at)
+                noise = model.sde.noise(t, at.ravel()).factor()
+                return model.sde.ito_drift(t, at.ravel()), noise, seen, at
 
         if names := self.parameters.names:
             traced = jax.make_jaxpr(used)([jnp.asarray(x) for x in self.parameters.box.start]).jaxpr
@@ -161,16 +175,24 @@ class Observed(Plan):
     def _check_domain(self) -> None:
         """The model holds at the start, and wherever the data give the whole state."""
         model, nodes = self.model_at({}), self.nodes
+        sde = model.sde
 
         @once_jit
-        def valid(nodes: Nodes) -> tuple[jax.Array, jax.Array]:
-            def at(node: Nodes) -> jax.Array:
-                known, x = model.seen.pin(node, model.start)
-                return ~known.all() | model.holds(node.end, x)
+        def valid(nodes: Graph) -> tuple[jax.Array, ...]:
+            def at(node: Graph) -> tuple[jax.Array, ...]:
+                known, x = model.observation.pin(Row(node.values, node.seen), model.start)
+                states = jnp.outer(jnp.array(SCALES), x.ravel()) + jnp.array(SHIFTS)[:, None]
+                t = (node.begin + 2 * node.end) / 3
+                drifts, variances = jax.vmap(
+                    lambda x: (sde.ito_drift(t, x), sde.noise(t, x).variances())
+                )(states)
+                finite = jnp.isfinite(jnp.sum(drifts + variances, axis=1)).any()
+                return known.all(), sde.holds(node.end, x), finite, jnp.any(variances != 0)
 
-            return model.holds(nodes.end[0], model.start), jax.lax.map(at, nodes)
+            return sde.holds(nodes.end[0], model.start), *jax.lax.map(at, nodes)
 
-        at_start, at_nodes = jax.device_get(valid(nodes))
+        at_start, known, holds, finite, noisy = jax.device_get(valid(nodes))
+        at_nodes = ~known | holds
         fault = "outside the model's domain, or the drift or diffusion is not finite there."
         if not at_start:
             raise InputError(f"{self.places[0] if self.held else 'start'}: lies {fault}")
@@ -178,6 +200,16 @@ class Observed(Plan):
             raise InputError(
                 f"{self.places[nodes.origin[np.argmin(at_nodes)]]}: this exact value lies {fault} "
                 f"Mend it, or give {self.noise.key}."
+            )
+        if not finite.all():
+            raise InputError(
+                f"{self.places[nodes.origin[np.argmin(finite)]]}: shortly before this time the "
+                "drift or diffusion is not finite, at any of the states that were tried."
+            )
+        if (nodes.seen & model.observation.exact).any() and not noisy.any():
+            raise InputError(
+                "sde: the diffusion is zero, so exact values have no density. "
+                f"Give {self.noise.key}."
             )
 
     @cached_property

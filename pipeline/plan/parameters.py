@@ -10,7 +10,7 @@ import numpy as np
 
 from pipeline.errors import InputError, suggestion
 from pipeline.plan.schema import Bounds
-from sdes.nodes.search import Box
+from sdes.infer.search import Box
 
 MAX_PARAMETERS = 100
 SUFFIXES = "_se", "_low", "_high", "_start", "_on_bound", "_undetermined"  # In the metrics.

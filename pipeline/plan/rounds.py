@@ -4,21 +4,27 @@ The defaults are not written into the job, so that it stays the job of a run mad
 Those that shape the network are therefore part of the run folder's format.
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
 from pipeline.errors import InputError
 from pipeline.plan.schema import Job
-from sdes.bridges.sample import Draw
-from sdes.flow import ShapeSDE
-from sdes.problem import Problem
-from sdes.twist.blur import weighable
+from sdes.model.flow import ShapeSDE
+from sdes.model.graph import Graph
+from sdes.model.model import Model
+from sdes.model.problem import Problem
+from sdes.smc.draws import Draw
+from sdes.twist.features import TOGETHER
+from sdes.twist.jitter import weighable
 
 if TYPE_CHECKING:
-    from sdes.rounds.refined import Refined
+    from sdes.learn.bridge import LearnedBridge
+    from sdes.learn.learner import Learner
 
 MAX_DIM = 256  # A twist is a d × d matrix for each step, and its filter takes d³ a step.
 HOPELESS = 8.0  # Log weights whose quartiles are further apart leave training no chance.
@@ -26,32 +32,99 @@ MAX_VALUES = 2**27  # In the paths of one shard, which are differentiated.
 
 
 @dataclass(frozen=True, kw_only=True)
-class Rounds:
-    problem: Problem  # With an end that bridges can be weighed by.
+class RoundsConfig(ABC):
     seed: int
+    dim: int
     count: int | None = None  # None for as many as are needed, up to `budget`.
     budget: int = 120
     paths: int
     shard_paths: int
     steps: int = 24
-    points: int  # In a batch, from each path.
-    fine: bool
+    points: int = 2  # In a batch, from each path.
+    other_grids: tuple[float, ...] = ()  # How fine they are, against the main one.
     learning_rate: float = 5e-3
     width: int = 32
     depth: int = 3
-    good: float = 0.93  # The ess of the twist's bridges that needs no rounds.
+
+    @property
+    @abstractmethod
+    def learner(self) -> "Learner":
+        """Its mathematics. Importing that only here spares job checks Flax."""
+
+    @property
+    def plain_shards(self) -> int:
+        return -(-self.paths // self.shard_paths)
+
+    @property
+    def shards(self) -> int:
+        """After those on the main grid come half as many on the others."""
+        return self.plain_shards + bool(self.other_grids) * -(-self.plain_shards // 2)
+
+    @property
+    def rows(self) -> int:
+        """The points that one shard gives to each batch."""
+        return self.points * self.shard_paths
+
+    @property
+    def bytes(self) -> int:
+        """About the size of a round's targets: five features and up to six answers a coordinate."""
+        point = 4 + self.dim * (7 if self.dim <= TOGETHER else 11)
+        return 4 * point * self.rows * self.steps * self.shards
+
+    def fineness(self, turn: int, shard: int) -> float:
+        if shard < self.plain_shards:
+            return 1
+        return self.other_grids[(turn + shard) % len(self.other_grids)]
+
+
+def _sizes(dim: int) -> dict[str, Any]:
+    """In many dimensions each point of a path teaches the network once for each coordinate."""
+    paths = 256 if dim <= TOGETHER else 64
+    return {"paths": paths, "shard_paths": paths // 2}
+
+
+def _keys(job: Job, defaults: dict[str, Any], path_values: int) -> dict[str, Any]:
+    given = job.rounds.model_dump(exclude_none=True) if job.rounds else {}
+    keys, most = defaults | given, max(MAX_VALUES // path_values, 16)
+    if given.get("shard_paths", 0) > most:
+        raise InputError(f"rounds.shard_paths: must be at most {most:,} for paths this long.")
+    return keys | {"shard_paths": min(keys["shard_paths"], keys["paths"], most)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class GraphRounds(RoundsConfig):
+    """For a series or a tree, whose likelihood needs the network on two coarser grids too."""
+
+    build: Callable[[Any], Model]
+    graph: Graph
+    other_grids: tuple[float, ...] = (1 / 2, 1 / 4, 1 / 2)
+
+    @classmethod
+    def of(
+        cls, job: Job, build: Callable[[Any], Model], graph: Graph, dim: int, steps: int
+    ) -> Self:
+        return cls(
+            build=build, graph=graph, dim=dim, seed=job.seed, **_keys(job, _sizes(dim), steps * dim)
+        )
+
+    @cached_property
+    def learner(self) -> "Learner":
+        from sdes.learn.intervals import LearnedIntervals
+
+        return LearnedIntervals(self.build, self.graph, self.width, self.depth)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BridgeRounds(RoundsConfig):
+    problem: Problem  # With an end that bridges can be weighed by.
+    good: ClassVar[float] = 0.93  # The ess of the twist's bridges that needs no rounds.
 
     @classmethod
     def of(cls, job: Job, problem: Problem) -> Self | None:
-        given = job.rounds.model_dump(exclude_none=True) if job.rounds else {}
         if (target := cls.target(problem)) is None:
             return None
-        keys = cls.defaults(problem) | given
-        most = max(MAX_VALUES // (job.steps * problem.sde.dim), 16)
-        if given.get("shard_paths", 0) > most:
-            raise InputError(f"rounds.shard_paths: must be at most {most:,} for paths this long.")
-        keys["shard_paths"] = min(keys["shard_paths"], keys["paths"], most)
-        return cls(problem=target, seed=job.train.seed or 0, **keys)
+        keys = _keys(job, cls.defaults(problem), job.steps * problem.sde.dim)
+        return cls(problem=target, dim=problem.sde.dim, seed=job.train.seed or 0, **keys)
 
     @classmethod
     def target(cls, problem: Problem) -> Problem | None:
@@ -59,43 +132,26 @@ class Rounds:
 
     @classmethod
     def defaults(cls, problem: Problem) -> dict[str, Any]:
-        """In many dimensions each point of a path teaches the network once for each coordinate."""
-        few = problem.sde.dim <= 8
-        paths = 256 if few else 64
-        return {"paths": paths, "shard_paths": paths // 2, "points": 2, "fine": few}
-
-    @property
-    def plain_shards(self) -> int:
-        return -(-self.paths // self.shard_paths)
+        """Where it is cheap, the network also learns the finer grid on which scores are read."""
+        return _sizes(dim := problem.sde.dim) | {"other_grids": (4,) * (dim <= TOGETHER)}
 
     def are_needed(self, twist: Draw) -> bool:
         """Whether to make any, by the trial bridges of the only twist, if the job does not say."""
         return twist.ess < self.good
 
-    @property
-    def shards(self) -> int:
-        """After those on the job's grid come half as many on a finer one, where that is cheap."""
-        return self.plain_shards + self.fine * -(-self.plain_shards // 2)
-
-    @property
-    def rows(self) -> int:
-        """The points that one shard gives to each batch."""
-        return self.points * self.shard_paths
-
     @cached_property
-    def scorer(self) -> "Refined":
-        from sdes.rounds.refined import Refined
+    def learner(self) -> "LearnedBridge":
+        from sdes.learn.bridge import LearnedBridge
 
-        return Refined(self.problem, self.width, self.depth)
+        return LearnedBridge(self.problem, self.width, self.depth)
 
 
 @dataclass(frozen=True, kw_only=True)
-class FlowRounds(Rounds):
+class FlowRounds(BridgeRounds):
     """For a flow of shapes. A path is dear, but each of its steps teaches at every landmark."""
 
     depth: int = 2
-    fine: bool = False
-    good: float = 0.5  # Above this, minutes of rounds could not even halve a draw's cost.
+    good: ClassVar[float] = 0.5  # Above this, minutes of rounds could not even halve a draw's cost.
 
     @classmethod
     def target(cls, problem: Problem) -> Problem:
@@ -117,7 +173,7 @@ class FlowRounds(Rounds):
         return self.budget > 0 and super().are_needed(twist) and not hopeless
 
     @cached_property
-    def scorer(self) -> "Refined":
-        from sdes.rounds.flows import FlowRefined
+    def learner(self) -> "LearnedBridge":
+        from sdes.learn.flows import LearnedFlow
 
-        return FlowRefined(self.problem, self.width, self.depth)
+        return LearnedFlow(self.problem, self.width, self.depth)

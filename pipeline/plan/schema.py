@@ -248,47 +248,6 @@ class Law(Section):
         return self._one_of("circle", "gaussian", "samples")
 
 
-class Measurement(Section):
-    """The value of `end.observed`: some coordinates of the last state, or a linear map of it."""
-
-    coordinates: Annotated[list[Annotated[StrictInt, Field(ge=0)]], Field(min_length=1)] | None = (
-        None
-    )
-    """The coordinates that are seen, counted from 0."""
-    matrix: Annotated[list[Vector], Field(min_length=1)] | None = None
-    """In their place, a row of weights for each value."""
-    value: Vector
-    """What was seen."""
-    sd: Vector = 0.0
-    """The SD of its error, for all values or for each. 0 is exact."""
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        return self._one_of("coordinates", "matrix")
-
-
-class End(Section):
-    """The end condition: exactly one of these."""
-
-    point: Vector | None = None
-    """Bridges end on this point."""
-    file: str | None = None
-    """Bridges end on a specimen of this landmark file."""
-    specimen: StrictInt | str | None = None
-    """Its name, or its index from 0."""
-    range: Range | None = None
-    """One score s(t, x; y) for every end point y in a box."""
-    distributed_as: Law | None = None
-    """Bridges end with exactly this law."""
-    weighted_by: Law | None = None
-    """Paths are weighted by this law's density at their end, as by a noisy observation."""
-    observed: Measurement | None = None
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        return self._one_of("point", "file", "range", "distributed_as", "weighted_by", "observed")
-
-
 class GaussianNoise(Section):
     sd: Vector
     """The SD of the error, for all columns or for each. A column with 0 is exact."""
@@ -320,6 +279,49 @@ class Noise(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         return self._one_of("gaussian", "poisson", "factory")
+
+
+class Measurement(Section):
+    """The value of `end.observed`: some coordinates of the last state, or a linear map of it."""
+
+    coordinates: Annotated[list[Annotated[StrictInt, Field(ge=0)]], Field(min_length=1)] | None = (
+        None
+    )
+    """The coordinates that are seen, counted from 0."""
+    matrix: Annotated[list[Vector], Field(min_length=1)] | None = None
+    """In their place, a row of weights for each value."""
+    value: Vector
+    """What was seen."""
+    sd: Vector = 0.0
+    """The SD of its error, for all values or for each. 0 is exact."""
+    noise: Noise | None = None
+    """In place of `sd`, any [noise](#noise) that a series takes."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        return self._one_of("coordinates", "matrix")
+
+
+class End(Section):
+    """The end condition: exactly one of these."""
+
+    point: Vector | None = None
+    """Bridges end on this point."""
+    file: str | None = None
+    """Bridges end on a specimen of this landmark file."""
+    specimen: StrictInt | str | None = None
+    """Its name, or its index from 0."""
+    range: Range | None = None
+    """One score s(t, x; y) for every end point y in a box."""
+    distributed_as: Law | None = None
+    """Bridges end with exactly this law."""
+    weighted_by: Law | None = None
+    """Paths are weighted by this law's density at their end, as by a noisy observation."""
+    observed: Measurement | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        return self._one_of("point", "file", "range", "distributed_as", "weighted_by", "observed")
 
 
 class Observed(Reading):
@@ -460,8 +462,8 @@ class Rounds(Section):
     """Learning from the bridges themselves, where the adjoint is not enough."""
 
     count: Annotated[int, BeforeValidator(_not_bool), Field(ge=0, le=100_000)] | None = None
-    """How many; it can be raised in a bridge's run. 0 is the adjoint alone, with no twist. By
-    default as many as are needed, up to 120."""
+    """How many; it can be raised in a bridge's run. 0 leaves out the search for routes too, so
+    a bridge has the adjoint alone. By default as many as are needed, up to 120."""
     paths: Annotated[Count, Field(ge=16, le=2**20)] | None = None
     """Bridges in a round, rounded up to whole shards. The batch grows with them."""
     shard_paths: Annotated[Count, Field(ge=16, le=2**20)] | None = None

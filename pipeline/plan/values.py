@@ -6,7 +6,7 @@ import numpy as np
 
 from pipeline.errors import InputError
 from pipeline.plan.schema import Section
-from sdes.ends import Vector
+from sdes.numerics.arrays import Vector
 
 T = TypeVar("T", bound=NamedTuple)
 

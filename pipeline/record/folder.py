@@ -46,6 +46,8 @@ class RunFolder(Record):
         if not self.exists():
             raise InputError(f"{self.path} is not a run folder: it has no run.json.")
         record = files.read_json(self.record_file)
+        if not (isinstance(record, dict) and isinstance(record.get("format"), int)):
+            raise InputError(f"{self.record_file} is damaged: it has no format.")
         files.check_format(record["format"], FORMAT, self.path)
         return record
 

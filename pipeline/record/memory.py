@@ -32,10 +32,13 @@ class Kept(Checkpoints):
 
 class Memory(Record):
     def __init__(self, plan: Plan) -> None:
-        size, free = plan.storage.bytes, psutil.virtual_memory().available
-        if size > free and not plan.job.data.store:
+        sizes = {"data.paths": 0 if plan.job.data.store else plan.storage.bytes}
+        sizes["rounds.paths"] = plan.rounds.bytes if plan.job.rounds and plan.rounds else 0
+        size, free = sum(sizes.values()), psutil.virtual_memory().available
+        if size > free:
+            key = max(sizes, key=lambda key: sizes[key])
             raise InputError(
-                f"data.paths: the store needs {size / 1e9:,.2f} GB of memory, and "
+                f"{key}: the store needs {size / 1e9:,.2f} GB of memory, and "
                 f"{free / 1e9:,.2f} GB is free. Lower it, or name a folder with out=."
             )
         self._record: dict[str, Any] = {"identity": plan.portable.identity, "warnings": []}

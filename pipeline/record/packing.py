@@ -1,18 +1,18 @@
-"""Named tuples of arrays as .npz files, with no pickles."""
+"""Named tuples and dataclasses of arrays as .npz files, with no pickles."""
 
 import io
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from pipeline import files
 
-FORMAT = 1
+FORMAT = 2
 
 
-def pack(value: Any) -> bytes:
+def pack(value: Any, kinds: Mapping[type, str]) -> bytes:
     """Each array is named by its path, as `fit.covariance`. `index` holds the rest, as JSON."""
     arrays: dict[str, Any] = {}
 
@@ -20,9 +20,10 @@ def pack(value: Any) -> bytes:
         if isinstance(value, np.ndarray):
             arrays[path] = value
             return {"array": path}
-        if hasattr(value, "_asdict"):
-            fields = {k: index(v, f"{path}.{k}".lstrip(".")) for k, v in value._asdict().items()}
-            return {"type": type(value).__name__, "fields": fields}
+        if type(value) in kinds:
+            own = value._asdict() if isinstance(value, tuple) else vars(value)  # type: ignore[attr-defined]
+            fields = {k: index(v, f"{path}.{k}".lstrip(".")) for k, v in own.items()}
+            return {"type": kinds[type(value)], "fields": fields}
         if isinstance(value, dict):
             return {"items": [[k, index(v, f"{path}.{k}")] for k, v in value.items()]}
         if isinstance(value, list | tuple):
@@ -34,22 +35,22 @@ def pack(value: Any) -> bytes:
     return content.getvalue()
 
 
-def unpack(content: bytes, kinds: Iterable[type], name: str) -> Any:
-    """What was packed, with lists for plain tuples. Only these kinds are ever made."""
-    known, arrays = {kind.__name__: kind for kind in kinds}, np.load(io.BytesIO(content))
+def unpack(content: bytes, make: Callable[[int, str, dict[str, Any]], Any], name: str) -> Any:
+    """What was packed, with lists for plain tuples. `make` gets a format, a kind and its fields."""
+    arrays = np.load(io.BytesIO(content))
+    whole = json.loads(arrays["index"].tobytes())
+    files.check_format(whole["format"], FORMAT, name)
 
     def value(index: Any) -> Any:
         match index:
             case {"array": path}:
                 return arrays[path]
             case {"type": kind, "fields": fields}:
-                return known[kind](**{key: value(item) for key, item in fields.items()})
+                return make(whole["format"], kind, {key: value(a) for key, a in fields.items()})
             case {"items": items}:
                 return {key: value(item) for key, item in items}
             case list():
                 return list(map(value, index))
         return index
 
-    index = json.loads(arrays["index"].tobytes())
-    files.check_format(index["format"], FORMAT, name)
-    return value(index["value"])
+    return value(whole["value"])

@@ -99,9 +99,13 @@ def check_unused(path: Path, kind: str) -> None:
 
 def check_room(runs: list[tuple["Plan", RunFolder]]) -> None:
     """Refuses runs whose stores, together, do not fit on their disks."""
-    stores = {folder.store_location(run.job): run.storage.bytes for run, folder in runs}
+    stores: dict[str, tuple[int, str]] = {}
+    for run, folder in runs:
+        stores[folder.store_location(run.job)] = run.storage.bytes, "data.paths"
+        if run.job.rounds and run.rounds:
+            stores[folder.store_location(run.job, "lessons")] = run.rounds.bytes, "rounds.paths"
     taken: dict[int, int] = {}
-    for location, size in stores.items():
+    for location, (size, key) in stores.items():
         if "://" in location:
             continue
         stored = sum(f.stat().st_size for f in Path(location).rglob("*") if f.is_file())
@@ -113,7 +117,7 @@ def check_room(runs: list[tuple["Plan", RunFolder]]) -> None:
         taken[disk] = taken.get(disk, 0) + size - stored
         if taken[disk] > free:
             raise InputError(
-                f"data.paths: the store needs {taken[disk] / 1e9:,.2f} GB more, and {base} has "
+                f"{key}: the store needs {taken[disk] / 1e9:,.2f} GB more, and {base} has "
                 f"{free / 1e9:,.2f} GB free. Lower it, or put --out or data.store on a larger disk."
             )
 

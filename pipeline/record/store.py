@@ -11,10 +11,10 @@ from pipeline.errors import InputError, RunError
 from pipeline.plan import identity
 from pipeline.record import places
 from pipeline.record.shards import FORMAT, BadShard, Column, Shards
-from sdes import pilot
-from sdes.cloud import Cloud, Health
-from sdes.problem import Problem
-from sdes.tilt import Tilt
+from sdes.adjoint import pilot
+from sdes.adjoint.cloud import Cloud, Health
+from sdes.adjoint.tilt import Tilt
+from sdes.model.problem import Problem
 
 KIND = "adjoint-bridges store"
 

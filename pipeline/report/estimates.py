@@ -10,10 +10,10 @@ from scipy.special import chdtrc
 from pipeline import report
 from pipeline.inputs.table import table_text
 from pipeline.plan.observed import Observed
-from sdes.ends import Vector
-from sdes.nodes.infer import Fit, Found
-from sdes.nodes.reference import Forecast
-from sdes.nodes.search import DROP, highest
+from sdes.infer.fit import Fit, Found
+from sdes.infer.search import DROP, highest
+from sdes.numerics.arrays import Vector
+from sdes.twist.smoother import Forecast
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,12 +31,12 @@ def metrics(plan: Observed, found: Found) -> dict[str, float]:
         "log_likelihood_sd": estimate.spread,
         "aic": 2 * (len(found.values) + plan.unlisted) - 2 * estimate.value,
         "observations": int(np.sum(plan.nodes.seen)) * plan.start.shape[1],
-        "steps": found.effort.steps,
-        "particles": found.effort.particles,
-        "groups": found.groups,
+        "steps": found.resolution.steps,
+        "particles": found.resolution.particles,
+        "groups": found.replicates,
         "least_ess": found.ess.min(),
-        "network": found.effort.guide is not None,
-        "tables": found.effort.tabled,
+        "network": found.resolution.correction is not None,
+        "tables": found.resolution.tabled,
         "distinct_draws": found.smoothed.distinct.min(),
     }
     if not fit:
@@ -81,14 +81,18 @@ def surprise(plan: Observed, forecast: Forecast) -> Vector:
     return np.where(count, chdtrc(np.maximum(count, 1), np.nan_to_num(forecast.miss) ** 2), 1)
 
 
-def unexpected(plan: Observed, found: Found) -> NDArray[np.bool_]:
-    """The nodes further off than chance, or the forecast's being Gaussian, can explain."""
+def misses(found: Found) -> Vector:
+    """Each node's distance from its forecast in SDs, less what that being Gaussian may explain."""
     forecast = found.forecast
     excuse = 2 * max(found.estimate.value - np.sum(forecast.log_density), 0)
-    least: Any = np.sqrt(np.maximum(forecast.miss**2 - excuse, 0))
-    return (
-        surprise(plan, forecast._replace(miss=least)) * np.sum(plan.nodes.seen.any(axis=1)) < 1e-3
-    )
+    return np.sqrt(np.maximum(forecast.miss**2 - excuse, 0))
+
+
+def unexpected(plan: Observed, found: Found) -> NDArray[np.bool_]:
+    """The nodes further off than chance can explain."""
+    least: Any = misses(found)
+    chances = surprise(plan, found.forecast._replace(miss=least))
+    return chances * np.sum(plan.nodes.seen.any(axis=1)) < 1e-3
 
 
 def states(plan: Observed, found: Found, names: list[str], at: Any) -> dict[str, Vector]:
@@ -104,25 +108,25 @@ def states(plan: Observed, found: Found, names: list[str], at: Any) -> dict[str,
 def in_state_units(plan: Observed, found: Found, values: Vector) -> Vector:
     """Counts over their scale, so that a picture can show them beside the state."""
     with plan.settings():
-        return values / np.asarray(getattr(plan.model(found.values).seen, "scale", 1))
+        return values / np.asarray(getattr(plan.model(found.values).observation, "scale", 1))
 
 
 def twin(plan: Observed, fit: Fit) -> dict[str, float]:
     """Where another start ended about as high and yet far away, in the parameters that differ."""
-    top, box = highest(fit.climbs[:-1]), plan.parameters.box
+    top, box = highest(fit.optima[:-1]), plan.parameters.box
     here, errors = box.natural(top.at)[0], np.sqrt(np.diagonal(fit.covariance))
     judged = set(np.flatnonzero(errors).tolist()) - undetermined(plan, fit).keys()
-    for climb in fit.climbs[:-1]:
-        there = box.natural(climb.at)[0]
+    for optimum in fit.optima[:-1]:
+        there = box.natural(optimum.at)[0]
         far = [i for i in sorted(judged) if abs(there[i] - here[i]) > 6 * errors[i]]
-        if far and climb.value > top.value - DROP:
+        if far and optimum.value > top.value - DROP:
             return {plan.parameters.names[i]: there[i] for i in far}
     return {}
 
 
 def trace(plan: Observed, fit: Fit) -> dict[str, list[float]]:
-    """Each accepted step of the best start's search, and of the last climb."""
-    rows = np.concatenate([highest(fit.climbs[:-1]).trace, fit.climbs[-1].trace])
+    """Each accepted step of the best start's search, and of the last optimum."""
+    rows = np.concatenate([highest(fit.optima[:-1]).trace, fit.optima[-1].trace])
     rows = rows[np.isfinite(rows[:, 0])]
     places = np.array([plan.parameters.box.natural(u)[0] for u in rows[:, 1:]])
     return {"log_likelihood": rows[:, 0].tolist()} | plan.parameters.named(places.T.tolist())

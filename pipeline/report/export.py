@@ -12,7 +12,7 @@ import zarr
 from pipeline import files
 from pipeline.errors import InputError
 from pipeline.inputs.landmarks.write import landmark_file
-from sdes.bridges.sample import Draw
+from sdes.smc.draws import Draw
 
 FORMATS = (".zarr", ".csv", ".tps")
 

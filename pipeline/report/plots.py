@@ -9,9 +9,9 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from pipeline import files
-from sdes.bridges.sample import Draw
-from sdes.cloud import Cloud, Health
-from sdes.ends import Vector
+from sdes.adjoint.cloud import Cloud, Health
+from sdes.numerics.arrays import Vector
+from sdes.smc.draws import Draw
 
 
 class Picture(Figure):

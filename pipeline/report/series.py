@@ -8,8 +8,8 @@ from pipeline import report
 from pipeline.inputs.numbers import is_number
 from pipeline.plan.kinds.series import Series
 from pipeline.report import estimates
-from sdes.ends import Vector
-from sdes.nodes.infer import Found
+from sdes.infer.fit import Found
+from sdes.numerics.arrays import Vector
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -89,7 +89,7 @@ def _dated(plan: Series) -> dict[str, Any]:
 
 def _between(plan: Series, found: Found) -> tuple[Vector, Any]:
     """The times of all the states that were kept, and their index."""
-    nodes, kept = plan.nodes, found.effort.kept
+    nodes, kept = plan.nodes, found.resolution.kept
     node, part = np.divmod(np.arange(kept - 1, len(nodes) * kept), kept)
     return nodes.begin[node] + (nodes.end - nodes.begin)[node] * (part + 1) / kept, (node, part)
 

@@ -15,8 +15,8 @@ from PIL import Image
 from pipeline import files
 from pipeline.plan.kinds.shapes import Shapes
 from pipeline.report.plots import panels, save
-from sdes.bridges.sample import Draw
-from sdes.ends import Vector
+from sdes.numerics.arrays import Vector
+from sdes.smc.draws import Draw
 
 
 def overview(plan: Shapes, draw: Draw) -> Figure:

@@ -10,8 +10,8 @@ from pipeline.inputs.trees import nexus
 from pipeline.plan.kinds.shape_trees import ShapeTrees
 from pipeline.report import estimates
 from pipeline.report.trees import clades, common_files
-from sdes.ends import Vector
-from sdes.nodes.infer import Found
+from sdes.infer.fit import Found
+from sdes.numerics.arrays import Vector
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,8 +9,8 @@ from pipeline import report
 from pipeline.inputs.trees import Tree, newick, nexus
 from pipeline.plan.kinds.trees import Trees
 from pipeline.report import estimates
-from sdes.ends import Vector
-from sdes.nodes.infer import Found
+from sdes.infer.fit import Found
+from sdes.numerics.arrays import Vector
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

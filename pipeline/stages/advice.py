@@ -7,8 +7,8 @@ import numpy as np
 
 from pipeline.plan.method import flow_of
 from pipeline.stages.learned import Learned
-from sdes.bridges.sample import LOW_ESS, Draw
-from sdes.cloud import Health
+from sdes.adjoint.cloud import Health
+from sdes.smc.draws import LOW_ESS, Draw
 
 MAX_BIAS = 0.05
 MAX_OFFSET = 4.0  # Standard deviations from the adjoint cloud's mean.

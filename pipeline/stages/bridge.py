@@ -1,9 +1,11 @@
 """A trained run, for use from Python."""
 
 import warnings
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
@@ -14,14 +16,16 @@ from pipeline.record import Record
 from pipeline.stages import advice, trials
 from pipeline.stages.draws import Request
 from pipeline.stages.learned import Learned
-from sdes.bridges.sample import Draw
-from sdes.bridges.smc import islands
-from sdes.ends import Box, Point, Vector
+from sdes.model.ends import Box, Point
+from sdes.numerics.arrays import Vector, as_key, is_traced
+from sdes.smc.draws import LOW_ESS, Draw, islands
+from sdes.smc.weights import log_mean
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_DRAW_VALUES = 2**30
+DENSITY_PATHS = 256
 
 
 class Bridge:
@@ -34,7 +38,8 @@ class Bridge:
 
     def __init__(self, learned: Learned, record: Record) -> None:
         self._learned, self._plan, self._problem = learned, learned.plan, learned.problem
-        self.metrics, self.warnings = record.metrics(), list(record.record()["warnings"])
+        self.metrics = record.metrics()
+        self.warnings: list[str] = list(record.record()["warnings"])
         self._inside = jax.jit(jax.vmap(self._problem.sde.contains))
 
     @property
@@ -90,14 +95,43 @@ class Bridge:
             end: For a run over many end points, the one to end on, or n. By default they are drawn.
             smc: Resample along the path, for when whole paths' weights are too uneven.
         """
-        if not isinstance(n, int | np.integer) or n < 1:
-            raise InputError(f"n: must be a whole number of at least 1, not {n!r}.")
-        learned, starts, ends, grid = self._asked(start, n, times, end, smc)
+        learned, starts, ends, grid = self._asked(start, _count(n), times, end, smc)
         draw = learned.draw(key, starts, ends, grid, smc=smc)
         with self._plan.settings():
-            for message in advice.on_draw(learned, draw):
+            for message in [] if is_traced(draw) else advice.on_draw(learned, draw):
                 warnings.warn(message, stacklevel=2)
         return draw
+
+    def log_density(
+        self,
+        parameters: Mapping[str, Any] | None = None,
+        key: Array | int = 0,
+        n: int | None = None,
+    ) -> Array:
+        """An estimate of log p(0, start; T, y), for `jax.jit`, `jax.grad` and `jax.vmap`.
+
+        It is that of the Euler chain on the job's grid. The bridges are proposed as for the job's
+        own values, so its variance grows with the distance from those.
+
+        Args:
+            parameters: Values by job key: `start`, `end` or an argument such as `sde.rate`.
+            key: A JAX key, or a seed. With the same one, the same noise is used.
+            n: How many bridges. By default 256.
+        """
+        learned, n = self._learned, _count(DENSITY_PATHS if n is None else n)
+        if self._problem.end.is_input or not learned.can_resample:
+            raise InputError(
+                "log_density: needs one end condition, and forward bridges with weights."
+            )
+        learned.check_precision(parameters, key)
+        with self._plan.settings():
+            problem = self._plan.varied(learned.scorer.problem, parameters or {})
+            starts = jnp.broadcast_to(problem.start, (n, self.dim))
+            draw = learned.traced(problem, as_key(key), starts, None, self._grid(problem.steps, n))
+            if not is_traced(draw) and draw.ess < LOW_ESS:
+                message = f"ess is low ({draw.ess:.3f}), so log_density may be far too low."
+                warnings.warn(message, stacklevel=2)
+            return log_mean(draw.log_weights)[0]
 
     def landmarks(self, draw: Draw) -> Vector:
         """A shape run's bridges in the coordinates of the user's file: (n, times, points, D)."""
@@ -113,21 +147,23 @@ class Bridge:
     ) -> tuple[Learned, Vector, Vector | None, Vector]:
         grid = self._grid(self._problem.steps if times is None else times, int(n))
         starts = self._points(self._problem.start if start is None else start, n, "start")
-        if not self._learned.scorer.any_start and (
-            grid[0] or np.any(starts != self._problem.start)
-        ):
+        moved = is_traced(starts) or np.any(starts != self._problem.start)
+        if not self._learned.scorer.any_start and (grid[0] or moved):
             method = self._plan.job.method
             raise InputError(f"start: the method {method} serves only its job's start, at time 0.")
         ends = None if end is None else self._points(self._end(end), n, "end")
         if smc:
             self._check_smc(starts, ends)
-        return trials.best_from(self._learned, starts, grid), starts, ends, grid
+        if is_traced(starts):
+            return self._learned, starts, ends, grid
+        with jax.core.eval_context():
+            return trials.best_from(self._learned, starts, grid), starts, ends, grid
 
     def _check_smc(self, starts: Vector, ends: Vector | None) -> None:
         if not self._learned.can_resample:
             raise InputError("smc: needs bridges that run forward and have importance weights.")
         one_end = not self._problem.end.is_input or (ends is not None and np.all(ends == ends[0]))
-        if not (one_end and np.all(starts == starts[0])):
+        if not (one_end and (is_traced(starts) or np.all(starts == starts[0]))):
             raise InputError("smc: needs one start and one end for all the bridges.")
         if not islands(len(starts)):
             raise InputError("n: with smc, must be a multiple of 10 or 16, and at least 20.")
@@ -146,14 +182,20 @@ class Bridge:
         return grid
 
     def _points(self, value: ArrayLike, n: int, name: str) -> Vector:
-        points = np.asarray(value, float)
+        points: Any = jnp.asarray(value) if is_traced(value) else np.asarray(value, float)
         if points.shape not in ((), (self.dim,), (n, self.dim)):
             raise InputError(
                 f"{name}: must be a number, or have shape ({self.dim},) or ({n}, {self.dim}), "
                 f"not {points.shape}."
             )
+        if is_traced(points):
+            if points.ndim == 2 and n > 1:
+                raise InputError(
+                    f"{name}: must be one point if it is traced. Use jax.vmap for more."
+                )
+            return jnp.broadcast_to(points, (n, self.dim))  # type: ignore[return-value]
         points = np.broadcast_to(points, (n, self.dim))
-        with self._plan.settings():
+        with self._plan.settings(), jax.core.eval_context():
             if not np.asarray(self._inside(points)).all():
                 raise InputError(f"{name}: is not finite, or lies outside the model's domain.")
         return points
@@ -169,6 +211,12 @@ class Bridge:
             if np.any((point < law.low - slack) | (point > law.high + slack)):
                 warnings.warn("The end lies outside the range that was learned.", stacklevel=3)
         return point
+
+
+def _count(n: Any) -> int:
+    if not isinstance(n, int | np.integer) or n < 1:
+        raise InputError(f"n: must be a whole number of at least 1, not {n!r}.")
+    return int(n)
 
 
 def request(

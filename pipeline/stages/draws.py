@@ -15,9 +15,9 @@ from pipeline.plan.method import Method
 from pipeline.record import Record
 from pipeline.record.shards import Column, Shards
 from pipeline.stages.learned import Learned
-from sdes.bridges.sample import Draw
-from sdes.bridges.tabled import MANY, NODES
-from sdes.ends import Vector
+from sdes.numerics.arrays import Vector
+from sdes.smc.draws import Draw
+from sdes.twist.tabled import MANY, NODES
 
 MAX_BLOCK, BLOCK_VALUES = 1024, 2**24
 
@@ -56,7 +56,7 @@ def write(
     store = Shards.create(location, {"kind": "adjoint-bridges draw"}, columns, tables)
     store.grow(request.blocks)
     calls: list[Future[str | None]] = [
-        call(Sampler.write, location, request, span) for span in spans(request.blocks, width)
+        call(Writer.write, location, request, span) for span in spans(request.blocks, width)
     ]
     caveat, *_ = map(wait, calls)
     log_weights = store.table("log_weights", 0, request.n)
@@ -64,7 +64,7 @@ def write(
     return Draw(request.times, request.start[None, None], log_weights, caveat)
 
 
-class Sampler:
+class Writer:
     """A worker of the pool."""
 
     def __init__(self, plan: Vectors[Method], record: Record) -> None:

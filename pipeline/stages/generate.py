@@ -22,7 +22,7 @@ from pipeline.plan.learner import Learner
 from pipeline.record import Record, shards
 from pipeline.record.store import Store
 from pipeline.stages import trials
-from sdes import cloud, pilot
+from sdes.adjoint import cloud, pilot
 
 Plan = Vectors[Learner]
 WaitFor = Callable[[Iterable[int]], None]  # Returns once these shards are sound.

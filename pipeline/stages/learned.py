@@ -1,9 +1,11 @@
 """A run's result, ready for scoring and sampling."""
 
+import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -11,10 +13,12 @@ from pipeline.errors import InputError
 from pipeline.plan.kinds.vectors import Vectors
 from pipeline.plan.method import Method
 from pipeline.record import Record
-from sdes.bridges.sample import Draw
-from sdes.compiling import light_jit
-from sdes.ends import Vector
-from sdes.score.frame import Frame
+from sdes.model.problem import Problem
+from sdes.numerics.arrays import Vector, as_key, is_traced, is_tracing
+from sdes.numerics.compiling import light_jit
+from sdes.numerics.pytree import Frame
+from sdes.smc import bridges
+from sdes.smc.draws import Draw
 
 MAX_VALUES = 2**26  # Held at once, if each point that is scored takes a d × d matrix.
 DEGENERATE = (
@@ -47,11 +51,12 @@ def adjoint(plan: Vectors[Method], record: Record) -> Fitted | None:
 
 
 def refined(plan: Vectors[Method], record: Record) -> Fitted:
-    checkpoints = record.checkpoints("rounds")
-    if (step := checkpoints.latest()) is None or not plan.method.rounds:
+    from pipeline.stages.progress import Progress
+
+    rounds = plan.method.rounds
+    if not rounds or not (saved := Progress.read(rounds, record.checkpoints("rounds"))):
         raise InputError(f"{record} has no checkpoint yet. Use `bridges run` on it.")
-    scorer, saved = plan.method.rounds.scorer, checkpoints.read(step)
-    params, frame = jax.device_put((saved["kept"]["params"], scorer.frame_type(**saved["frame"])))
+    scorer, (params, frame) = rounds.learner, jax.device_put((saved.kept.params, saved.tables))
     alone = (record.record().get("rounds") or {}).get("kept") == "twist"
     return Fitted(scorer, params, scorer.baselines(frame)["start"] if alone else frame)
 
@@ -78,7 +83,7 @@ class Learned:
             if plan.carried:
                 self.frame = self.scorer.adapt(self.frame)
         self.problem = plan.problem
-        self.is_refined = bool(plan.method.rounds and self.scorer is plan.method.rounds.scorer)
+        self.is_refined = bool(plan.method.rounds and self.scorer is plan.method.rounds.learner)
 
     @property
     def has_weights(self) -> bool:
@@ -106,7 +111,7 @@ class Learned:
 
     def draw(
         self,
-        key: Array | int,
+        key: Any,
         starts: Vector,
         ends: Vector | None,
         times: Vector,
@@ -114,17 +119,38 @@ class Learned:
         smc: bool = False,
     ) -> Draw:
         """Bridges from `starts`. Without `ends`, they are drawn from the end's law."""
+        self.check_precision(key, starts, ends)
         with self.plan.settings():
-            key = jax.random.key(key) if isinstance(key, int | np.integer) else key
+            key = as_key(key)
             frame = self.frame if frame is None else frame
-            draw = self.scorer.sampler(self.params, frame, key, starts, ends, times, smc)
-            draw = self.plan.method.checked(jax.device_get(draw))
-            if self.scorer.caveat:
-                return draw._replace(caveat=self.scorer.caveat)
-            if not self.has_weights:
-                return draw._replace(caveat=DEGENERATE)
-        fixed = draw.paths[:, [0, -1] if self.problem.end.is_input else [0]]
-        return draw if np.all(fixed == fixed[0]) else draw._replace(caveat=UNLIKE)
+            if is_traced(key, starts, ends) or is_tracing():
+                draw = self.traced(self.scorer.problem.varied(), key, starts, ends, times, smc)
+            else:
+                sample = bridges.compiled(self.scorer)
+                draw = sample(self.params, frame, key, starts, ends, times, smc)
+                draw = self.plan.method.checked(jax.device_get(draw))
+        if self.scorer.caveat or not self.has_weights:
+            return draw._replace(caveat=self.scorer.caveat or DEGENERATE)
+        drawn_ends = self.problem.end.is_input and ends is None and len(starts) > 1
+        alike = all(a is None or is_traced(a) or np.all(a == a[0]) for a in (starts, ends))
+        return draw if alike and not drawn_ends else draw._replace(caveat=UNLIKE)
+
+    def check_precision(self, *given: Any) -> None:
+        """A transformation's own steps run outside the plan's settings."""
+        narrow = self.plan.job.dtype == "float64" and jnp.result_type(float) != jnp.float64
+        if narrow and (is_traced(given) or is_tracing()):
+            raise InputError(
+                'This run needs float64 under JAX: jax.config.update("jax_enable_x64", True).'
+            )
+
+    def traced(
+        self, problem: Problem, key: Array, starts: Any, ends: Any, times: Any, smc: bool = False
+    ) -> Draw:
+        """Bridges of a varied problem, proposed as the run's own are. It can be transformed."""
+        scorer, dtype = copy.copy(self.scorer), self.plan.job.dtype
+        scorer.problem = problem
+        starts, ends, times = jax.tree.map(lambda a: jnp.asarray(a, dtype), (starts, ends, times))
+        return bridges.sample(scorer, self.params, self.frame, key, starts, ends, times, smc)
 
     @cached_property
     def _scores(self) -> Any:

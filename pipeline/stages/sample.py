@@ -19,7 +19,7 @@ from pipeline.record.shards import Column
 from pipeline.report import export
 from pipeline.stages import advice, draws
 from pipeline.stages.learned import Learned
-from sdes.bridges.sample import Draw
+from sdes.smc.draws import Draw
 
 
 def save(draw: Draw, out: Path, seed: int, correct: str) -> None:
@@ -45,7 +45,7 @@ def save_many(
     _check_room(out, copies * request.n * math.prod(path.shape) * np.dtype(path.dtype).itemsize)
     draft = out.absolute().with_name(f".{out.name}.blocks")
     try:
-        with engine.pool(draws.Sampler, plan, record) as call:
+        with engine.pool(draws.Writer, plan, record) as call:
             whole = draws.write(call, engine.width(plan, record), str(draft), request, path)
         with plan.settings():
             for message in advice.on_draw(learned.cases()[request.case][0], whole):

@@ -10,12 +10,12 @@ import numpy as np
 from pipeline.console import warn
 from pipeline.errors import Missed
 from pipeline.plan.method import usual_samples
-from pipeline.plan.rounds import Rounds
+from pipeline.plan.rounds import BridgeRounds
 from pipeline.record import Record
 from pipeline.stages.learned import Fitted, Learned
-from sdes.bridges.sample import Draw
-from sdes.ends import Vector
-from sdes.twist.routes import merit
+from sdes.numerics.arrays import Vector
+from sdes.numerics.resampling import merit
+from sdes.smc.draws import Draw
 
 if TYPE_CHECKING:
     from pipeline.stages.generate import Plan
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 HOPELESS = 6.0
 
 
-def rounds_of(plan: "Plan", record: Record) -> Rounds | None:
+def rounds_of(plan: "Plan", record: Record) -> BridgeRounds | None:
     """A run that began to train in a folder of format 1 goes on as it would have then."""
     return None if record.record().get("format") == 1 else plan.method.rounds
 

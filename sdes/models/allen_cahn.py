@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from sdes.sde import SDE
+from sdes.model.sde import SDE
 
 
 def allen_cahn(

@@ -2,8 +2,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sdes.ends import Vector
-from sdes.sde import SDE
+from sdes.model.sde import SDE
+from sdes.numerics.arrays import Vector
 
 
 def benes(dim: int = 1, rotate: bool = False) -> SDE:

@@ -1,6 +1,6 @@
 import jax.numpy as jnp
 
-from sdes.sde import SDE
+from sdes.model.sde import SDE
 
 
 def brownian(dim: int = 1, sigma: float = 1.0) -> SDE:

@@ -1,6 +1,6 @@
 from jax import Array
 
-from sdes.sde import SDE
+from sdes.model.sde import SDE
 
 
 def cell(sigma: float = 0.1) -> SDE:

@@ -1,4 +1,4 @@
-from sdes.sde import SDE
+from sdes.model.sde import SDE
 
 
 def double_well(dim: int = 1, stiffness: float = 12.0, sigma: float = 1.0) -> SDE:

@@ -1,4 +1,4 @@
-from sdes.sde import SDE
+from sdes.model.sde import SDE
 
 
 def gbm(dim: int = 1, growth: float = 0.1, sigma: float = 0.5) -> SDE:

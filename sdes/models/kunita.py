@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sdes.ends import Vector
-from sdes.flow import Flow, Gridless, Kernel, ShapeSDE
+from sdes.model.flow import Flow, Gridless, Kernel, ShapeSDE
+from sdes.numerics.arrays import Vector
 
 MAX_NODES = 1_000_000
 

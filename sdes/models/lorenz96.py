@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from sdes.sde import SDE
+from sdes.model.sde import SDE
 
 
 def lorenz96(dim: int = 40, forcing: float = 8.0, sigma: float = 1.0) -> SDE:

@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from sdes.sde import SDE
+from sdes.model.sde import SDE
 
 
 def maier_stein(beta: float = 10.0, epsilon: float = 0.1) -> SDE:

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sdes.sde import SDE
+from sdes.model.sde import SDE
 
 # Four terms, each depth · exp(a u² + b u v + c v²), with (u, v) measured from its centre.
 DEPTH = np.array([-200.0, -100, -170, 15])

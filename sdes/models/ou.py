@@ -1,4 +1,4 @@
-from sdes.sde import SDE
+from sdes.model.sde import SDE
 
 
 def ou(dim: int = 1, rate: float = 1.0, mean: float = 0.0, sigma: float = 1.0) -> SDE:

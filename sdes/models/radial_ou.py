@@ -1,4 +1,4 @@
-from sdes.sde import SDE
+from sdes.model.sde import SDE
 
 
 def radial_ou(push: float = 4.0, rate: float = 1.0) -> SDE:

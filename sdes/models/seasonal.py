@@ -1,6 +1,6 @@
 import jax.numpy as jnp
 
-from sdes.sde import SDE
+from sdes.model.sde import SDE
 
 
 def seasonal(dim: int = 1, rate: float = 1.0, swing: float = 0.6, period: float = 1.0) -> SDE:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sdes.bridges.sample import Score
+from sdes.model.problem import Score
+from sdes.model.sde import SDE
 from sdes.models import benes as benes_model
-from sdes.sde import SDE
 
 
 def brownian(horizon: float, dim: int, sigma: float) -> Score:

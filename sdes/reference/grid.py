@@ -17,9 +17,10 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import make_interp_spline
 from scipy.sparse import csr_array
 
-from sdes.calculus import over_axes
-from sdes.ends import Law, Vector
-from sdes.problem import Problem
+from sdes.model.ends import Law
+from sdes.model.problem import Problem
+from sdes.numerics.arrays import Vector
+from sdes.numerics.calculus import over_axes
 from sdes.reference.steps import Steps, in_own_precision
 from sdes.reference.truth import Truth
 
@@ -59,7 +60,8 @@ def solve(problem: Problem, law: Law, visited: Vector, backward: bool = False) -
     substeps = 8 if problem.sde.dim == 1 else 2
     low, high = np.quantile(visited, [0.001, 0.999], axis=0)
     low, high, margin = low.min(axis=0), high.max(axis=0), (high - low).max(axis=0) / 2
-    problem = replace(problem, sde=in_own_precision(problem.sde))
+    sde, law = in_own_precision(problem.sde, law)
+    problem = replace(problem, sde=sde)
     with jax.enable_x64():
         steps = Steps(problem.sde, law, problem.start)
 

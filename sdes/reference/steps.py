@@ -1,6 +1,8 @@
 """The grid solver's short steps: Gaussians that are right to second order in their length."""
 
+import copy
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,16 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sdes.calculus import depends_on, over_axes
-from sdes.compiling import light_jit
-from sdes.ends import Law, Vector
-from sdes.sde import SDE
+from sdes.model.ends import Law, Observed
+from sdes.model.observations import Density
+from sdes.model.sde import SDE
+from sdes.numerics.arrays import Vector
+from sdes.numerics.calculus import over_axes
+from sdes.numerics.compiling import light_jit
+from sdes.numerics.tracing import depends_on
 
 BATCH = 1024  # Nodes in one call. Compiling costs more than a grid does, so all grids share it.
 
 
 class Steps:
-    """For states in float64, from an `sde` that has been through `in_own_precision`."""
+    """For states in float64, from an SDE and a law that have been through `in_own_precision`."""
 
     def __init__(self, sde: SDE, law: Law, start: Vector) -> None:
         self.sde, self.law, x = sde, law, jnp.asarray(start)
@@ -32,7 +37,8 @@ class Steps:
 
     def _landing(self, t: Array, dt: Array, pair: Array) -> Array:
         x, mean = pair
-        return self.law.land(jax.random.key(0), mean, self.sde.noise(t + dt / 2, x), dt)[1]
+        noise, law = self.sde.noise(t + dt / 2, x), self.law.approximated(mean[:, None])
+        return law.land(jax.random.key(0), jnp.zeros(noise.size), mean, noise, dt)[1]
 
     def _coefficients(self, t: Array, x: Array) -> Array:
         """f above Σ, as a (1 + d, d) array."""
@@ -57,23 +63,25 @@ class Steps:
         return jnp.where(valid, mean, x), jnp.where(valid, cov, jnp.eye(len(x))), valid
 
 
-def in_own_precision(sde: SDE) -> SDE:
-    """The SDE for float64 states, with the user's functions still run as the job runs them.
+def in_own_precision(sde: SDE, law: Law) -> tuple[SDE, Law]:
+    """Both for float64 states, with the user's functions still run as the job runs them.
 
     JAX remembers how it converted a NumPy constant, and fails if it meets it in both precisions.
     """
-    dtype = jnp.result_type(float)
+    dtype, law = jnp.result_type(float), copy.deepcopy(law)
 
-    def widened(function: Callable[..., Array]) -> Callable[..., Array]:
+    def widened(function: Callable[..., Any]) -> Callable[..., Array]:
         def call(*arguments: Array) -> Array:
             with jax.enable_x64(dtype == np.float64):
-                value = function(*(jnp.asarray(a).astype(dtype) for a in arguments))
+                value = jnp.asarray(function(*(jnp.asarray(a).astype(dtype) for a in arguments)))
             return value if value.dtype == bool else value.astype(float)
 
         return call
 
+    if isinstance(law, Observed) and isinstance(seen := law.observation, Density):
+        law = replace(law, observation=replace(seen, function=widened(seen.function)))
     factor = widened(lambda t, x: sde.noise(t, x).dense())
-    return SDE(sde.dim, widened(sde.ito_drift), factor, domain=widened(sde.admits))
+    return SDE(sde.dim, widened(sde.ito_drift), factor, domain=widened(sde.admits)), law
 
 
 def _over_nodes(function: Callable[[Array, Array, Array], Any]) -> Callable[..., Any]:

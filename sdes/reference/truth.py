@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sdes.bridges.sample import Score, sample
-from sdes.compiling import light_jit
-from sdes.problem import Problem
+from sdes.model.problem import Problem, Score
+from sdes.numerics.compiling import light_jit
+from sdes.smc.bridges import follow
 
 SUBSTEPS = 4
 
@@ -31,7 +31,7 @@ def from_score(problem: Problem, score: Score, key: Array, n: int) -> Truth:
         ends = problem.end.law.draw(end_key, n)
         starts = jnp.broadcast_to(jnp.asarray(problem.start), ends.shape)
         times = jnp.linspace(0, problem.horizon, problem.steps * SUBSTEPS + 1)
-        paths = sample(problem, score, path_key, starts, ends, times).paths
+        paths = follow(problem, score, path_key, starts, ends, times).paths
         return _scored(problem, score, paths[:, :-1:SUBSTEPS].swapaxes(0, 1), ends)
 
     return draw(key)

@@ -1,1 +1,1 @@
-"""Backward filtering of a linear stand-in for the SDE, and forward steps that it twists."""
+"""Proposals for the steps of a conditioned path, and the backward filter that informs them."""

@@ -1,4 +1,4 @@
-"""The likeliest way from a shape to the end of a flow, for one that is jostled as it goes.
+"""The likeliest way from a shape to the end of a flow, for one that is perturbed as it goes.
 
 With momenta p, the points q move by q̇ = C(q) p + d and the momenta by ṗ = −∇ₓ½ pᵀC(q) p − e, and
 y − q(T) = ε² p(T). That is Hamilton's equation for an inexact match, and p(0) is the score. The
@@ -6,7 +6,7 @@ noise enters through G = ∫ C dt + ε², the covariance of the end:
 
 - C is blurred by how far each pair of points strays from the way;
 - d is the drift that a step's noise gives by changing the next steps' covariance;
-- e is the slope of the log determinant of G, and of d.
+- e is the gradient of the log determinant of G, and of d.
 
 The way is held at the nodes of Gauss's rule, and improved by a few sweeps of these equations.
 Every matrix is n × n, and serves all axes.
@@ -19,8 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sdes.flow import Kernel
-from sdes.triangular import cholesky, invert
+from sdes.model.flow import Kernel
+from sdes.numerics.triangular import cholesky, invert
 
 NODES = 2
 SWEEPS = 3
@@ -28,7 +28,7 @@ DAMPING = 0.6  # The share of a sweep's move that is made. Tight folds make the 
 
 
 def _collocation() -> tuple[np.ndarray, ...]:
-    """Nodes and weights on [0, 1], and the weights of the integral from 0 to each node."""
+    """Graph and weights on [0, 1], and the weights of the integral from 0 to each node."""
     nodes, weights = np.polynomial.legendre.leggauss(NODES)
     nodes, powers = (nodes[:, None] + 1) / 2, np.arange(1, NODES + 1)
     return nodes[:, 0], weights / 2, nodes**powers / powers @ np.linalg.inv(nodes ** (powers - 1))
@@ -38,7 +38,7 @@ _AT, _WHOLE, _BEFORE = _collocation()
 
 
 class Way(NamedTuple):
-    bend: Array  # (NODES, n, D): from the straight line to the way
+    detour: Array  # (NODES, n, D): from the straight line to the way
     force: Array  # (NODES, n, D): −ṗ
 
 
@@ -62,10 +62,10 @@ def aim(
     own = sd**2 + kernel.nugget**2 * left
     # An Euler step has the covariance of its beginning, which draws every integral back a little.
     span = jnp.maximum(left - dt, 0)
-    when = dt + span * _AT
+    when = dt + span * _AT.copy()  # JAX fails if it meets one array in both precisions.
     shares = when / (dt + left + sd**2 / (2 * squared))
     line = x[None] + shares[:, None, None] * (y - x)[None]
-    q = line + way.bend
+    q = line + way.detour
     unshared = 1 - _bell(_squares(q) / (4 * kernel.width**2))
     blurred = kernel.width**2 + (squared * when * (1 - shares))[:, None, None] * unshared
     height, steep = squared * jnp.sqrt(kernel.width**2 / blurred) ** dim, 1 / (2 * blurred)
@@ -96,13 +96,13 @@ def aim(
         return last, last[None] + gained, last + total
 
     last, p, _ = momenta(c, way.force, jnp.zeros_like(x))
-    # The slope in q of pᵀd − ½ tr G⁻¹C, for each axis.
+    # The gradient in q of pᵀd − ½ tr G⁻¹C, for each axis.
     turning = sum(
         (outward * a[:, :, None] - inward * a[:, None]) * (b[:, None] - b[:, :, None])
         for a, b in zip(_axes(p), _axes(q), strict=True)
     )
-    jostle = _toward(turning * steep - dim * precision[None] * slopes, q)
-    jostle += inward @ p - jnp.sum(outward, axis=2, keepdims=True) * p
+    noise_force = _toward(turning * steep - dim * precision[None] * slopes, q)
+    noise_force += inward @ p - jnp.sum(outward, axis=2, keepdims=True) * p
     begun = q
 
     def sweep(state: Any, _: Any) -> tuple[Any, tuple[Array, Array]]:
@@ -110,14 +110,14 @@ def aim(
         c = covariances(q)
         last, p, _ = momenta(c, force, last)
         kinetic = _toward(sum(a[:, :, None] * a[:, None] for a in _axes(p)) * c * steep, q)
-        change = kinetic + jostle - force
+        change = kinetic + noise_force - force
         force += change * _at_most(left**2 * jnp.sum(change**2), jnp.sum(p**2))
         last, p, momentum = momenta(c, force, last)
         speed, step = c @ p, first @ momentum
         move = (x + step)[None] + span * _blend(_BEFORE, speed + drift) - q
         move *= _at_most(jnp.sum(move**2, axis=-1, keepdims=True), kernel.width**2)
         # Less the action along q, and its change to first order in the move.
-        rates = kinetic * move + jostle * (q + move - begun) - p * speed / 2
+        rates = kinetic * move + noise_force * (q + move - begun) - p * speed / 2
         level = jnp.sum(whole(rates) - (momentum * step + own * last**2) / 2)
         return (q + DAMPING * move, force, last), (momentum, level)
 

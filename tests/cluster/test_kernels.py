@@ -10,7 +10,7 @@ from jax._src import compiler
 
 import pipeline
 from pipeline.plan.settings import settings
-from sdes import compiling
+from sdes.numerics import compiling
 
 pytestmark = pytest.mark.cluster  # It needs none, but takes a minute.
 TINY = {
@@ -23,12 +23,12 @@ JOBS = {
     "vectors": (
         {"sde": {"name": "benes", "dim": 5}, "start": 1.0, "end": 1.0}
         | {"rounds": {"count": 1, "paths": 16, "steps": 1, "width": 4, "depth": 1}},
-        {"simulate", "_take_steps", "_lesson", "draw", "score_rows"},
+        {"simulate", "_take_steps", "_targets", "sample", "score_rows"},
     ),
     "shapes": (
         {"sde": {"name": "kunita"}, "start": {"file": "a.txt"}, "end": {"file": "b.txt"}}
         | {"rounds": {"count": 0}},
-        {"simulate", "_take_steps", "draw"},
+        {"simulate", "_take_steps", "sample"},
     ),
 }
 

@@ -41,7 +41,9 @@ def test_blocks_give_one_draw_however_they_are_shared_out_and_written(reference,
     assert {path.name for path in Path().iterdir()} == {"all.zarr", "chosen.csv"}
 
 
-def test_evaluation_keeps_only_the_weights_of_more_bridges_than_it_holds(reference, monkeypatch):
+def test_evaluation_keeps_only_the_weights_of_more_bridges_than_it_holds(
+    reference, undrawn, monkeypatch
+):
     for module in (many, measures):
         monkeypatch.setattr(module, "HELD", 128)
     shutil.copytree(reference.path, "run")

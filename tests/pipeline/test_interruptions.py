@@ -5,7 +5,7 @@ import subprocess
 
 import numpy as np
 import psutil
-from support import BRIDGES, bridges, parameters, wait_until
+from support import BRIDGES, ONE_CORE, bridges_here, parameters, wait_until
 
 from pipeline.record.folder import RunFolder
 from pipeline.report.track.client import connect
@@ -36,7 +36,7 @@ def living(processes):
 
 def test_a_run_killed_at_each_stage_ends_as_an_undisturbed_one(reference, tmp_path):
     folder = RunFolder("runs/killed")
-    command = "run", reference.job, "train.checkpoint_seconds=0", "--out", folder.path
+    command = "run", reference.job, "train.checkpoint_seconds=0", ONE_CORE, "--out", folder.path
     stages = (
         lambda: folder.history("shard"),
         lambda: (folder.saved_step() or 0) >= 20,
@@ -48,7 +48,7 @@ def test_a_run_killed_at_each_stage_ends_as_an_undisturbed_one(reference, tmp_pa
             family = psutil.Process(process.pid).children(recursive=True)
         wait_until(lambda: not living(family), 10)  # noqa: B023
         assert not folder.metrics() and any(folder.logs.glob("*/raylet.out"))
-    result = bridges(*command)
+    result = bridges_here(*command)  # Only the evaluation is left.
     assert result.returncode == 0, result.stderr
     np.testing.assert_array_equal(parameters(folder.path), parameters(reference.path))
     client = connect(f"sqlite:///{tmp_path}/runs/mlflow.db")
@@ -60,10 +60,10 @@ def test_a_run_killed_at_each_stage_ends_as_an_undisturbed_one(reference, tmp_pa
 
 def test_a_second_process_is_refused_and_ctrl_c_leaves_none_behind(reference):
     folder = RunFolder("run")
-    command = "run", reference.job, "train.steps=1000000", "--out", folder.path
+    command = "run", reference.job, "train.steps=1000000", ONE_CORE, "--out", folder.path
     with started(*command) as process:
         wait_until(lambda: folder.history("shard"), 300)
-        second = bridges(*command)
+        second = bridges_here(*command)
         assert (second.returncode, "in use" in second.stderr) == (2, True)
         family = psutil.Process(process.pid).children(recursive=True)
         os.killpg(process.pid, signal.SIGINT)

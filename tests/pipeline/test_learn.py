@@ -60,7 +60,7 @@ def test_it_gives_what_the_command_does_whatever_the_callers_settings(reference)
     assert not list(Path().iterdir())
 
 
-def test_a_kept_run_is_reopened_and_taken_further_with_the_same_model_only():
+def test_a_kept_run_is_reopened_and_taken_further_with_the_same_model_only(undrawn):
     bridge = pipeline.learn(ou(1.0), out="run", **TINY)
     assert bridge.metrics["ess"] > 0.8
     assert pipeline.load("run", sde=ou(1.0)).score(0.5, [1]) == bridge.score(0.5, [1])
@@ -136,8 +136,8 @@ STRAIGHT = '''
 """Bridges that only follow the plain guide."""
 
 from pipeline.plan.method import Method
-from sdes.bridges.sample import plain_guide
-from sdes.score.method import Untrained
+from sdes.adjoint.guides import plain_guide
+from sdes.adjoint.method import Untrained
 
 
 class Guide(Untrained):
@@ -157,7 +157,7 @@ METHOD = Straight
 '''
 
 
-def test_a_method_is_one_file(monkeypatch, tmp_path):
+def test_a_method_is_one_file(undrawn, monkeypatch, tmp_path):
     (tmp_path / "straight.py").write_text(STRAIGHT)
     monkeypatch.setattr(methods, "__path__", [*methods.__path__, str(tmp_path)])
     job = TINY | {"sde": {"name": "brownian"}, "end": {"point": 0}, "tracking": {"uri": "none"}}

@@ -3,7 +3,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from support import bridges
+from support import bridges_here
 
 from pipeline import files
 from pipeline.launch.queues import FILE, submit_plans
@@ -37,7 +37,7 @@ def test_table_1_sets_each_dimension_beside_the_published_error():
 
 def test_a_finished_experiment_is_not_run_again_and_gets_its_figure():
     path = with_errors("dimensions")
-    result = bridges("reproduce", "dimensions", "--out", "runs")
+    result = bridges_here("reproduce", "dimensions", "--out", "runs")
     assert result.stdout.count("db_forward") == 3, result.stderr
     assert not list(path.glob("*/store.zarr"))
     assert (path / "plots" / "dimensions.png").stat().st_size > 10_000
@@ -52,12 +52,12 @@ def test_the_full_grids_are_the_papers_and_hold_valid_jobs():
 
 
 def test_an_experiment_is_submitted_as_an_array_and_a_job_that_reports():
-    result = bridges("reproduce", "circle", "--full", "--slurm=cpu", "--dry-run")
+    result = bridges_here("reproduce", "circle", "--full", "--slurm=cpu", "--dry-run")
     assert "--array=0-4" in result.stdout, result.stderr
     path = Path("runs/reproduce-full/circle")
     assert "compare" in (path / "slurm" / "table.sbatch").read_text()
     assert not (path / FILE).exists()
-    assert "Did you mean 'circle'" in bridges("reproduce", "circel").stderr
+    assert "Did you mean 'circle'" in bridges_here("reproduce", "circel").stderr
 
 
 def test_experiments_go_to_ray_as_one_job_that_needs_no_room_here(monkeypatch, capsys):

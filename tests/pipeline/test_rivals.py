@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.stats import norm
-from support import bridges, run_here
+from support import bridges_here, run_here
 
 import pipeline
 from pipeline.record import prepare
@@ -53,7 +53,7 @@ def test_the_samplers_need_no_training_and_are_compared_in_one_logged_table(tmp_
         prepare.check(JOB, {"method": "window", "horizon": 2}, "runs/window")
 
     for form in ("csv", "latex"):
-        result = bridges("compare", "runs/guided", "runs/window", "--format", form)
+        result = bridges_here("compare", "runs/guided", "runs/window", "--format", form)
         assert result.stdout.count("guided") == 1 and "Logged" in result.stderr
     client = connect(f"sqlite:///{tmp_path}/runs/mlflow.db")
     runs = client.search_runs([client.get_experiment_by_name("bridges").experiment_id])

@@ -15,7 +15,8 @@ from pipeline.record.folder import RunFolder
 from pipeline.record.shards import Shards
 from pipeline.stages import advice, trials
 from pipeline.stages.learned import Learned
-from sdes.rounds import doubts
+from sdes.learn import diagnostics
+from sdes.smc.bridges import compiled
 
 
 @pytest.fixture(scope="module")
@@ -49,6 +50,17 @@ def test_rounds_beat_the_adjoint_and_the_twist_and_give_the_exact_density(well):
     assert len(Shards(str(well.path / "lessons.zarr")).table("complete")) == 3
 
 
+def test_a_series_of_two_rows_and_a_tree_of_one_branch_give_the_bridges_density(well):
+    metrics, keys = well.metrics(), {"steps": 64, "likelihood": {"groups": 16}}
+    series = pipeline.learn(WELL["sde"], series=([0, 1], [-1, 1]), **keys)
+    branch = {"newick": "(tip:1);", "data": {"name": ["tip"], "x": [1]}}
+    tree = pipeline.learn(WELL["sde"], tree=branch, start=-1, **keys)
+    found = [each.metrics["log_likelihood"] for each in (series, tree)]
+    found.append(metrics["log_density"] - metrics["log_density_bias"])
+    assert np.ptp(found) < 0.05
+    assert found == pytest.approx(3 * [metrics["log_density_grid"]], abs=0.04)
+
+
 def test_another_start_is_served_no_worse_than_by_the_adjoint(well):
     learned, starts = Learned(well.plan(), well), np.full((512, 1), 1.5)
     chosen = trials.best_from(learned, starts, grid := learned.problem.grid)
@@ -61,10 +73,10 @@ def test_a_route_that_the_bridges_never_take_is_found(well):
     learned = Learned(well.plan(), well)
     good, params = trials.draw(learned), jax.tree.map(np.array, learned.params)
     params["last"]["bias"][0] -= 3  # This holds the bridges in the first well until the end.
-    late = learned.scorer.sampler(params, learned.frame, jax.random.key(0), good.paths[:, 0], None,
-                                  learned.problem.grid, False)  # fmt: skip
+    given = jax.random.key(0), good.paths[:, 0], None, learned.problem.grid, False
+    late = compiled(learned.scorer)(params, learned.frame, *given)
     found = [
-        list(doubts.unvisited(learned.scorer, own, learned.frame, draw, {"first": good}, 4096))
+        list(diagnostics.unvisited(learned.scorer, own, learned.frame, draw, {"first": good}, 4096))
         for own, draw in [(params, jax.device_get(late)), (learned.params, good)]
     ]
     assert [len(signs) for signs in found] == [1, 0]
@@ -111,7 +123,7 @@ def test_an_adjoint_that_blows_up_is_cut_short_unless_it_is_to_run_alone(tilt, c
         run_here(job, "alone", {"rounds.count": 0})
     folder = run_here(job, "cut", {"rounds": None, "rounds.count": 2}, "train")
     assert cause in folder.record()["missed"]
-    assert pipeline.load("cut").sample(0, n=200).ess > 0.5
+    assert pipeline.load("cut").sample(0, n=4096).ess > 0.5
 
 
 def test_a_measured_end_of_a_linear_model_needs_no_rounds_and_is_exact():

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pytest
 import xarray
-from support import bridges
+from support import bridges, bridges_here
 
 import pipeline
 from pipeline.record.folder import RunFolder
@@ -31,7 +31,7 @@ def test_the_run_ends_with_its_errors_and_where_to_look(reference):
     assert metrics["bridge_mse"] < metrics["bridge_mse_start"] < metrics["bridge_mse_zero"] / 10
     assert metrics["ess"] > 0.8
     assert {p.stem for p in reference.path.glob("plots/*")} == {"paths", "score", "error", "cloud"}
-    assert "120 of 120" in bridges("status", reference.path).stdout
+    assert "120 of 120" in bridges_here("status", reference.path).stdout
 
 
 def test_a_local_run_connects_to_loopback_only(reference):
@@ -110,24 +110,24 @@ def test_sample_writes_a_new_file_and_never_overwrites(reference):
         "--out",
         "a.csv",
     )
-    assert "acceptance" in bridges(*command).stdout
+    assert "acceptance" in bridges_here(*command).stdout
     rows = list(csv.DictReader(Path("a.csv").read_text().splitlines()))
     assert (len(rows), rows[-1]["t"], rows[-1]["x3"]) == (25, "1.0", "1.0")
-    assert bridges(*command).returncode == 2
+    assert bridges_here(*command).returncode == 2
 
 
 @pytest.mark.parametrize(
-    ("override", "message"),
+    ("command", "override", "message"),
     [
-        ("horizn=2", "Did you mean 'horizon'"),
-        ("horizon=2", "holds a different job: horizon (was 1.0, now 2.0)"),
-        ("data.paths=512", "data.paths (was 2560, now 512)"),
-        ("data.paths=1e12", "GB free"),
+        (bridges_here, "horizn=2", "Did you mean 'horizon'"),
+        (bridges, "horizon=2", "holds a different job: horizon (was 1.0, now 2.0)"),
+        (bridges_here, "data.paths=512", "data.paths (was 2560, now 512)"),
+        (bridges_here, "data.paths=1e12", "GB free"),
     ],
 )
-def test_a_refused_job_exits_2_and_changes_nothing(reference, override, message):
+def test_a_refused_job_exits_2_and_changes_nothing(reference, command, override, message):
     before = snapshot(reference.path)
-    result = bridges("run", reference.job, override, "--out", reference.path)
+    result = command("run", reference.job, override, "--out", reference.path)
     assert (result.returncode, len(result.stderr.splitlines())) == (2, 1)
     assert message in result.stderr
     assert snapshot(reference.path) == before
@@ -136,7 +136,7 @@ def test_a_refused_job_exits_2_and_changes_nothing(reference, override, message)
 @pytest.mark.parametrize("out", ["notes.txt/run", ".", "/proc/run"])
 def test_a_folder_that_cannot_or_must_not_be_written_is_refused(out):
     Path("notes.txt").write_text("mine")
-    result = bridges("run", "ou", "data.paths=2048", "--out", out)
+    result = bridges_here("run", "ou", "data.paths=2048", "--out", out)
     assert result.returncode == 2, result.stderr
     assert [path.name for path in Path().iterdir()] == ["notes.txt"]
 

@@ -64,6 +64,9 @@ def test_a_fit_goes_on_after_a_pause_and_finds_the_closed_form(monkeypatch):
     assert {file.name for file in folder.plots.iterdir()} == {"path.png", "profiles.png"}
     trace = [x for key, x, *_ in _curves(folder.history()) if key == "search.sde.sigma"]
     assert (trace[0], trace[-1]) == pytest.approx((0.5, sigma), abs=0.4)
+    assert abs(trace[-1] - sigma) < 0.1 * found.errors["sde.sigma"] < abs(trace[0] - sigma) / 10
+    heights = [x for key, x, *_ in _curves(folder.history()) if key == "search.log_likelihood"]
+    assert heights[0] + 1 < heights[-1] == pytest.approx(top, abs=0.3)
     with pytest.raises(InputError, match="different job: fit"):
         run_here(job, "run", {"fit.sde.growth": None})
 
@@ -96,6 +99,29 @@ def test_a_frame_with_the_users_own_noise_gives_a_likelihood_to_differentiate():
         assert found.metrics["log_likelihood"] == pytest.approx(float(exact(0.5, 0.2)), abs=0.01)
         got, wanted = (jax.value_and_grad(f, (0, 1))(0.7, 0.3) for f in (ours, exact))
     np.testing.assert_allclose(jax.tree.leaves(got), jax.tree.leaves(wanted), atol=0.1)
+
+
+def test_counts_agree_with_a_filter_on_a_grid():
+    times, counts = np.array([0, 0.5, 1.5, 2, 2.75, 3]), np.array([3, 7, np.nan, 9, 0, 2])
+    x = np.linspace(0, 20, 401)
+    law, total = 1.0 * np.isclose(x, 9), 0
+    for keep, count in zip(np.exp(-np.diff(times, prepend=0)), counts, strict=True):
+        if keep < 1:
+            mean, sd = 10 + keep * (x[:, None] - 10), np.sqrt(2 * (1 - keep**2))
+            law = law @ stats.norm.pdf(x, mean, sd) / 20
+        if not np.isnan(count):
+            law = law * stats.poisson.pmf(count, 0.4 * x)
+            law, total = law / law.sum(), total + np.log(law.sum())
+
+    found = pipeline.learn(
+        {"name": "ou", "mean": 10.0, "sigma": 2.0},
+        series={"data": (times, counts), "noise": {"poisson": {"scale": 0.4}}},
+        start=9,
+        steps=16,
+        likelihood={"particles": 128, "groups": 16},
+    )
+    assert found.metrics["log_likelihood"] == pytest.approx(total, abs=0.02)
+    assert found.draws()[:, -1].mean() == pytest.approx(law @ x, abs=0.2)  # Unseen, it is 9.95.
 
 
 @pytest.mark.parametrize(

@@ -2,13 +2,13 @@ from pathlib import Path
 
 import numpy as np
 import xarray
-from support import bridges, run_here
+from support import bridges_here, run_here
 
 import pipeline
 from pipeline.inputs.landmarks import write_tps
 from pipeline.stages import advice
 from pipeline.stages.learned import Learned
-from sdes.bridges.sample import Draw
+from sdes.smc.draws import Draw
 
 QUICK = {
     "steps": 20,
@@ -41,7 +41,7 @@ def test_the_operator_trains_on_few_points_and_samples_on_more_in_the_users_coor
     pictures = {file.name for file in Path("run/plots").iterdir()}
     assert {"trajectory.png", "strip.png", "spread.png", "animation.gif"} <= pictures
 
-    assert bridges("sample", "run", "-n", 2, "--points", 16, "--out", "a.tps").returncode == 0
+    assert bridges_here("sample", "run", "-n", 2, "--points", 16, "--out", "a.tps").returncode == 0
     coords = pipeline.read_landmarks("a.tps").coords.reshape(2, 21, 16, 2)
     np.testing.assert_allclose(coords[:, [0, -1], 0], [shapes[:, 0]] * 2, atol=1e-6)
     np.testing.assert_allclose(coords[:, 10].mean(axis=(0, 1)), [250, 450], atol=20)
@@ -62,7 +62,7 @@ def test_unordered_landmarks_in_three_dimensions():
     assert folder.metrics()["ess"] > 0.7
     uneven = Draw(np.arange(2.0), np.zeros((64, 2, 15)), np.arange(64.0))
     assert "set shapes.noise" in "".join(advice.on_draw(Learned(folder.plan(), folder), uneven))
-    assert bridges("sample", "run", "-n", 3).returncode == 0
+    assert bridges_here("sample", "run", "-n", 3).returncode == 0
     paths = xarray.open_zarr("run/samples/1.zarr", consolidated=False).paths
     assert paths.dims == ("path", "time", "landmark", "coordinate")
     np.testing.assert_array_equal(paths[0, [0, -1]], shapes)
@@ -86,3 +86,20 @@ def test_an_end_with_noise_is_bridged_by_the_twist_on_any_number_of_points():
     assert draw.ess > 0.7
     misses = finer.landmarks(draw)[:, -1, 0] - shapes[1, 0]
     assert 0.2 < misses.std() / (0.02 * np.sqrt(shapes[1].var(axis=0).sum())) < 1.2
+
+
+def test_rounds_even_the_weights_of_landmarks_that_pass_each_other():
+    np.save("pinch.npy", [[[0, 0], [0.4, 0], [0.2, 0.3]], [[-0.4, 0], [0.8, 0], [0.2, -0.3]]])
+    metrics = pipeline.learn(
+        {"name": "kunita", "width": 0.2, "amplitude": 0.4},
+        start={"file": "pinch.npy"},
+        end={"file": "pinch.npy", "specimen": 1},
+        steps=16,
+        shapes={"noise": 0.02},
+        rounds={"count": 6, "paths": 128, "shard_paths": 128, "steps": 32}
+        | {"width": 16, "depth": 1, "learning_rate": 0.02},
+        evaluate={"samples": 4096},
+    ).metrics
+    assert metrics["rounds"] == 6
+    assert metrics["log_weight_iqr"] < 0.8 * metrics["log_weight_iqr_start"]
+    assert metrics["ess"] > metrics["ess_start"]

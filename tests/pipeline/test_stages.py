@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 import xarray
-from support import SMALL, parameters, run_here
+from support import ONE_CORE, SMALL, parameters, run_here
 
 import pipeline
 from pipeline.engine.remote import Ray
@@ -42,7 +42,8 @@ def test_damaged_shards_are_made_again_and_four_devices_train_as_one(reference):
     Path("shared.zarr/paths/c/4/0/0").write_bytes(flipped)
     assert [i for i in range(10) if not Store("shared.zarr").is_sound(i)] == [1, 2, 3, 4]
 
-    keys = {"data.store": "shared.zarr", "resources.devices": 4, "tracking.uri": "none"}
+    keys = {"data.store": "shared.zarr", "tracking.uri": "none"}
+    keys |= {"resources.devices": 4, "resources.cpus": 1}
     with Ray() as engine:
         folder = run_on(engine, SMALL, keys, "run", "train")
     assert sorted(event["index"] for event in folder.history("shard")) == [1, 2, 3, 4]
@@ -77,8 +78,8 @@ def test_paths_that_all_leave_stop_the_run_with_the_time_and_the_cause():
         train(job, "run", data__tilt="none")
 
 
-def test_a_sweep_is_a_parent_run_with_a_table_over_seeds(reference, tmp_path):
-    overrides = ["train.seed=1,2", f"data.store={reference.path}/store.zarr"]
+def test_a_sweep_is_a_parent_run_with_a_table_over_seeds(reference, undrawn, tmp_path):
+    overrides = ["train.seed=1,2", ONE_CORE, f"data.store={reference.path}/store.zarr"]
     path = grid.prepare_job(reference.job, overrides, "runs/sweep")
     table = sweep.run(path)
     first, second = (child.history("trainer")[0]["pid"] for child in grid.children(path))
@@ -95,13 +96,13 @@ def test_a_sweep_is_a_parent_run_with_a_table_over_seeds(reference, tmp_path):
     assert "errors.json" in [file.path for file in client.list_artifacts(parent.run_id)]
 
 
-def test_the_paper_method_learns_ou_in_one_dimension():
+def test_the_paper_method_learns_ou_in_one_dimension(undrawn):
     keys = {"sde.dim": 1, "steps": 20, "method": "paper", "data.paths": 20000}
     metrics = run_here("ou", "run", keys).metrics()
     assert metrics["bridge_mse"] < metrics["bridge_mse_zero"] / 10
 
 
-def test_the_result_does_not_depend_on_the_units():
+def test_the_result_does_not_depend_on_the_units(undrawn):
     """A model that no default was chosen on: a periodic drift, and state-dependent noise."""
     job = own(
         "unit * (2 * jnp.sin(2 * x / unit) - x / unit)", "unit * (1 + jnp.tanh(x / unit) / 3)"

@@ -16,7 +16,7 @@ from pipeline.errors import InputError
 from pipeline.inputs.landmarks import landmark_file, read_landmarks, write_tps
 from pipeline.inputs.trees import read_tree
 from pipeline.record import prepare
-from sdes.nodes.likelihood import Likelihood
+from sdes.infer.likelihood import Likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 # A polytomy, a node with one child, a tip and a clade on branches of length 0, and a long branch.

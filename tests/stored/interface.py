@@ -1,4 +1,4 @@
-"""The public interface as data. `python interface.py` printed `interface.json` at release 0.1."""
+"""The public interface as data. `interface.json` holds that of commits f20bf81 and f87aac3."""
 
 import inspect
 import json
@@ -14,21 +14,22 @@ import sdes
 from pipeline import landmarks
 from pipeline.cli import app
 from pipeline.launch.profile import Profile
+from pipeline.plan.schema import Job
 from sdes import models
-from sdes.bridges.sample import Draw
 
 
-def interface(job, bridge):
+def interface():
     """Each name, with what a caller may rely on: its place and kind, or its default."""
-    found = dict(_keys(job, "job ")) | dict(_keys(Profile, "profile ")) | dict(_commands())
+    found = dict(_keys(Job, "job ")) | dict(_keys(Profile, "profile ")) | dict(_commands())
     del found["profile python"]  # Its default is this interpreter.
-    named = {"Bridge": bridge, "Draw": Draw}
+    named = {"Bridge": pipeline.Bridge, "Draw": pipeline.Draw}
     for module in (pipeline, landmarks, sdes):
         named |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
     for _, name, _ in pkgutil.iter_modules(models.__path__):
         named[f"model {name}"] = getattr(import_module(f"sdes.models.{name}"), name)
+    results = pipeline.Bridge, pipeline.Inference, pipeline.TreeInference
     for name, value in named.items():
-        found |= _members(name, value, made_by_users=value is not bridge)
+        found |= _members(name, value, made_by_users=value not in results)
     return found
 
 
@@ -70,7 +71,4 @@ def _members(name, value, made_by_users=True):
 
 
 if __name__ == "__main__":
-    from pipeline.bridge import Bridge
-    from pipeline.job.schema import Job
-
-    print(json.dumps(interface(Job, Bridge), indent=0, sort_keys=True))
+    print(json.dumps(interface(), indent=0, sort_keys=True))

@@ -46,7 +46,7 @@ def test_shapes_and_rivals_give_the_same_score_and_bridges_and_are_the_same_job(
     assert prepare.prepare(run).metrics() == metrics != {}
 
 
-def test_a_half_finished_run_ends_where_its_release_would_have():
+def test_a_half_finished_run_ends_where_its_release_would_have(undrawn):
     run = copied("format1-half")
     assert describe(RunFolder(run))["state"] == "stopped"
     folder = run_here(run, run)

@@ -10,11 +10,11 @@ from pipeline.inputs import series
 from pipeline.inputs.text import keys_under, qualify
 from pipeline.plan import schema
 from pipeline.plan.model import Factory
-from pipeline.plan.noise import Noise, coordinates_of
+from pipeline.plan.noise import Noise, matrix_of
 from pipeline.plan.observed import Observed
 from pipeline.plan.schema import Job
 from pipeline.plan.values import vector
-from sdes.nodes.graph import join
+from sdes.model.graph import join
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,8 +34,8 @@ class Series(Observed):
         if isinstance(job.start, schema.Specimen) or job.shapes:
             raise InputError("series: holds numbers, so the job cannot have landmark files.")
         rows, dim = _read(job.series), factory.build(job.sde.arguments).dim
-        noise = Noise.of(job, "series", coordinates_of("series", job.series, rows.columns, dim))
-        exact = noise.seen({}).exact
+        noise = Noise.of(job, "series", matrix_of("series", job.series, rows.columns, dim))
+        exact = noise.observation({}).exact
         values, first = rows.values.copy(), exact & np.isfinite(rows.values[0])
         known = noise.coordinates[first]
         if job.start is None and len(known) < dim:

@@ -22,9 +22,9 @@ from pipeline.plan.parameters import Parameters
 from pipeline.plan.schema import Job
 from pipeline.plan.values import vector
 from sdes import SDE
-from sdes.ends import Vector
-from sdes.flow import ShapeSDE, likely_kernel
-from sdes.nodes.model import Model
+from sdes.model.flow import ShapeSDE, likely_kernel
+from sdes.model.model import Model
+from sdes.numerics.arrays import Vector
 
 _SUFFIXES = (".tps", ".nts", ".dta", ".npy")
 
@@ -66,7 +66,7 @@ class ShapeTrees(Trees):
         sde, offered = factory.build_for(job.sde.arguments, pair, float(tree.depths.max()))
         is_flow, size = isinstance(sde, ShapeSDE), sde.dim
         base, state = (sde.base, sample.mean.shape) if isinstance(sde, ShapeSDE) else (0, (size, 1))
-        noise = Noise.of(job, "tree", range(state[0]))
+        noise = Noise.of(job, "tree", np.eye(state[0]))
         if is_flow and job.tree and job.tree.noise and not job.tree.noise.gaussian:
             raise InputError("tree.noise: the noise of a flow's landmarks must be gaussian.")
         if sample.root is None and job.start is not None:

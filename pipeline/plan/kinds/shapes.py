@@ -16,10 +16,12 @@ from pipeline.plan.method import Method, flow_of
 from pipeline.plan.model import Factory
 from pipeline.plan.read import changed
 from pipeline.plan.schema import Job
-from sdes import SDE, ends
-from sdes.bridges.sample import Draw
-from sdes.flow import Digitised, ShapeSDE
-from sdes.problem import Problem
+from sdes import SDE
+from sdes.model import ends
+from sdes.model.flow import ShapeSDE
+from sdes.model.problem import Problem
+from sdes.numerics.arrays import Vector
+from sdes.smc.draws import Draw
 
 MAX_LANDMARKS = 2000  # Each step of a bridge factors a matrix of this size.
 _MATCH = ("pairing", "align", "points", "curves", "closed")
@@ -28,7 +30,7 @@ _MATCH = ("pairing", "align", "points", "curves", "closed")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Shapes(Vectors[Method]):
     pair: Pair
-    base: ends.Vector  # The shape that the model's state is measured from.
+    base: Vector  # The shape that the model's state is measured from.
     outlined: bool  # Whether the points follow each other along curves.
 
     plots = "shape_plots"
@@ -63,6 +65,10 @@ class Shapes(Vectors[Method]):
         start, end = self.pair.given
         return super().read() | {"start": start, "end": end, "curves": list(self.pair.curves)}
 
+    def variable(self) -> dict[str, Any]:
+        """The model and its twist are built around the specimens, so only the start can move."""
+        return {"start": self.problem.start}
+
     def with_points(self, points: int) -> Self:
         if not flow_of(self.problem):
             return super().with_points(points)
@@ -72,7 +78,7 @@ class Shapes(Vectors[Method]):
             plan = self.build(changed(self.job, {"shapes.points": points}), self.factory)
         return replace(plan, carried=True)
 
-    def positions(self, draw: Draw) -> ends.Vector:
+    def positions(self, draw: Draw) -> Vector:
         """The bridges in the working frame: (n, times, points, D)."""
         paths = np.reshape(draw.paths, (*draw.paths.shape[:2], *self.pair.start.shape))
         positions = paths + self.base
@@ -81,16 +87,16 @@ class Shapes(Vectors[Method]):
             positions[same.all(axis=(1, 2)), row] = shape
         return positions
 
-    def landmarks(self, draw: Draw) -> ends.Vector:
+    def landmarks(self, draw: Draw) -> Vector:
         fractions = np.asarray(draw.times, float) / float(draw.times[-1])
         return self.pair.restore(self.positions(draw), fractions)
 
 
-def _end(sde: SDE, shape: ends.Vector, noise: float | None) -> ends.End:
+def _end(sde: SDE, shape: Vector, noise: float | None) -> ends.End:
     if not noise:
         return ends.End(ends.Point(shape))
     if isinstance(sde, ShapeSDE):
-        return ends.End(Digitised(shape, noise), weighted=True)
+        return ends.End(ends.Observed.whole(shape.reshape(sde.base.shape), noise), weighted=True)
     return ends.End(ends.Normal(shape, np.full_like(shape, noise)), weighted=True)
 
 

@@ -14,13 +14,13 @@ from pipeline.inputs.tips import Tips, read_traits
 from pipeline.inputs.trees import Tree, read_tree
 from pipeline.plan import schema
 from pipeline.plan.model import Factory
-from pipeline.plan.noise import Noise, coordinates_of
+from pipeline.plan.noise import Noise, matrix_of
 from pipeline.plan.observed import Observed
 from pipeline.plan.schema import Job
 from pipeline.plan.values import vector
-from sdes.ends import Vector
-from sdes.nodes.graph import join
-from sdes.nodes.model import Model
+from sdes.model.graph import join
+from sdes.model.model import Model
+from sdes.numerics.arrays import Vector
 
 MAX_VALUES = 50_000_000  # Every node has room for as many specimens as the richest tip.
 
@@ -31,7 +31,6 @@ class Trees(Observed):
     tips: Tips
 
     report = "trees"
-    result = "ancestors"
 
     @staticmethod
     def claims(job: Job) -> bool:
@@ -45,7 +44,7 @@ class Trees(Observed):
         if factory.takes("shapes") and job.sde.name:
             raise InputError(f"tree: {job.sde.name} needs a landmark file, and no `columns`.")
         tips, dim = _read(tree, section), factory.build(job.sde.arguments).dim
-        noise = Noise.of(job, "tree", coordinates_of("tree", section, tips.columns, dim))
+        noise = Noise.of(job, "tree", matrix_of("tree", section, tips.columns, dim))
         if job.start is None:
             if len(set(noise.coordinates)) < dim or (section.noise and not section.noise.gaussian):
                 raise InputError(
@@ -75,7 +74,7 @@ class Trees(Observed):
         places = [f"the node {quote(name)}" for name in tree.names]
         for node, place in zip(tips.nodes[::-1].tolist(), tips.places[::-1], strict=True):
             places[node] = f"{place} ({quote(tree.names[node])})"
-        gathered = _gather(tree, tips, values, noise.seen({}).exact)
+        gathered = _gather(tree, tips, values, noise.observation({}).exact)
         return cls(
             job=job,
             factory=factory,
@@ -91,7 +90,7 @@ class Trees(Observed):
     def model_at(self, changes: Mapping[str, Any]) -> Model:
         model = super().model_at(changes)
         specimens = self.nodes.seen.shape[1] // len(self.noise.coordinates)
-        return replace(model, seen=model.seen.repeated(specimens))
+        return replace(model, observation=model.observation.repeated(specimens))
 
     @property
     def coordinates(self) -> list[str]:

@@ -1,6 +1,7 @@
 """Bridges from a point that the job gives, to a point or a law."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
@@ -8,19 +9,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pipeline.errors import InputError
+from pipeline.errors import InputError, suggestion
 from pipeline.inputs.points import read_points
 from pipeline.inputs.text import keys_under, qualify
 from pipeline.plan import methods, schema
+from pipeline.plan.code import Code
 from pipeline.plan.kind import Plan, Storage
 from pipeline.plan.method import Method
 from pipeline.plan.model import Factory
+from pipeline.plan.noise import Gaussian, Noise
+from pipeline.plan.rounds import BridgeRounds
 from pipeline.plan.schema import Job
 from pipeline.plan.values import vector
-from sdes import ends
-from sdes.bridges.sample import Draw
-from sdes.compiling import once_jit
-from sdes.problem import Problem
+from sdes.model import ends
+from sdes.model.observations import Row
+from sdes.model.problem import Problem
+from sdes.numerics.arrays import Vector
+from sdes.numerics.compiling import once_jit
+from sdes.smc.draws import Draw
 
 M = TypeVar("M", bound=Method, covariant=True)
 
@@ -29,6 +35,7 @@ M = TypeVar("M", bound=Method, covariant=True)
 class Vectors(Plan, Generic[M]):
     problem: Problem
     method: M
+    noise: Noise | None = None  # Of an observed end.
     carried: bool = False  # Whether the result was learned on another problem, by `with_points`.
 
     plots: ClassVar[str] = "plots"  # The module of `pipeline.report` that draws its bridges.
@@ -46,8 +53,13 @@ class Vectors(Plan, Generic[M]):
         sde = factory.build(job.sde.arguments)
         start = vector(job.start, sde.dim, "start")
         notes: list[str] = []
-        problem = Problem(sde, job.horizon, job.steps, start, _end(job.end, start, notes))
-        return cls.around(problem, job, factory, notes=tuple(notes))
+        if job.end.observed:
+            law, noise = _observed(job, start)
+            end = ends.End(law, weighted=True)
+        else:
+            end, noise = _end(job.end, sde.dim, notes), None
+        problem = Problem(sde, job.horizon, job.steps, start, end)
+        return cls.around(problem, job, factory, notes=tuple(notes), noise=noise)
 
     @classmethod
     def around(cls, problem: Problem, job: Job, factory: Factory, **more: Any) -> Self:
@@ -64,8 +76,50 @@ class Vectors(Plan, Generic[M]):
     def storage(self) -> Storage:
         return self.method.storage
 
+    @property
+    def rounds(self) -> BridgeRounds | None:
+        return self.method.rounds
+
+    @property
+    def codes(self) -> dict[str, Code]:
+        return super().codes | (self.noise.codes if self.noise else {})
+
+    def variable(self) -> dict[str, Any]:
+        """The keys by which a bridge's density can be differentiated, with the job's values."""
+        numbers = self.factory.defaults() | self.job.sde.arguments
+        own = {f"sde.{k}": v for k, v in numbers.items() if isinstance(v, float | int | list)}
+        has_value = isinstance(self.problem.end.law, ends.Point | ends.Observed)
+        return (
+            own | {"start": self.problem.start} | ({"end": self.problem.point} if has_value else {})
+        )
+
+    def varied(self, problem: Problem, changes: Mapping[str, Any]) -> Problem:
+        """The problem with new values, which may be traced, for some of those keys."""
+        given, law = self.variable(), problem.end.law
+        for key, value in changes.items():
+            if key not in given:
+                raise InputError(f"'{key}' is not a parameter. {suggestion(key, given)}")
+            if jnp.shape(jnp.asarray(value)) not in ((), np.shape(given[key])):
+                raise InputError(f"{key}: must be a number, or have shape {np.shape(given[key])}.")
+        new: dict[str, Any] = {
+            key: jnp.broadcast_to(jnp.asarray(value, self.job.dtype), np.shape(given[key]))
+            for key, value in changes.items()
+        }
+        if (end := new.pop("end", None)) is not None:
+            if isinstance(law, ends.Observed):
+                law = replace(law, row=law.row._replace(values=end[:, None]))
+            else:
+                law = ends.Point(end)
+        start, own = new.pop("start", problem.start), {k[len("sde.") :]: v for k, v in new.items()}
+        model = (
+            self.factory.build(self.job.sde.arguments | own, check=False) if own else problem.sde
+        )
+        return problem.varied(sde=model, start=start, end=replace(problem.end, law=law))
+
     def check(self) -> None:
         problem, sde = self.problem, self.problem.sde
+        if self.noise and isinstance(law := problem.end.law, ends.Observed):
+            self.noise.check(law.row.values[None], law.row.seen[None], lambda _: "end.observed")
 
         @once_jit
         def valid(t: jax.Array, x: jax.Array) -> jax.Array:
@@ -106,15 +160,12 @@ class Vectors(Plan, Generic[M]):
                 keys["rounds.count"] = f"as needed, up to {rounds.budget}"
         return keys
 
-    def landmarks(self, draw: Draw) -> ends.Vector:
+    def landmarks(self, draw: Draw) -> Vector:
         """The bridges in the coordinates of the user's file: (n, times, points, D)."""
         raise InputError("This run's start and end are not specimens of a landmark file.")
 
 
-def _end(end: schema.End, start: ends.Vector, notes: list[str]) -> ends.End:
-    dim = len(start)
-    if end.observed:
-        return ends.End(_observed(end.observed, start), weighted=True)
+def _end(end: schema.End, dim: int, notes: list[str]) -> ends.End:
     if end.point is not None:
         return ends.End(ends.Point(vector(end.point, dim, "end.point")))
     if end.range:
@@ -129,8 +180,9 @@ def _end(end: schema.End, start: ends.Vector, notes: list[str]) -> ends.End:
     return ends.End(_law(end.distributed_as, dim, "end.distributed_as", notes))
 
 
-def _observed(seen: schema.Measurement, start: ends.Vector) -> ends.Observed:
-    dim, key = len(start), "end.observed"
+def _observed(job: Job, start: Vector) -> tuple[ends.Observed, Noise]:
+    dim, key, seen = len(start), "end.observed", job.end.observed
+    assert seen
     if seen.coordinates and max(seen.coordinates) >= dim:
         raise InputError(f"{key}.coordinates: must be from 0 to {dim - 1}, for this SDE.")
     if seen.matrix and any(np.size(row) != dim for row in seen.matrix):
@@ -143,11 +195,18 @@ def _observed(seen: schema.Measurement, start: ends.Vector) -> ends.Observed:
     value, sd = (np.full(len(matrix), given, float) for given in (seen.value, seen.sd))
     if np.any(sd < 0):
         raise InputError(f"{key}.sd: must be 0 or more.")
-    if np.any(sd == 0) and np.linalg.matrix_rank(matrix[sd == 0]) < np.sum(sd == 0):
+    if seen.noise and np.any(sd):
+        raise InputError(f"{key}: has both sd and noise. Keep one.")
+    if seen.noise and seen.noise.poisson and np.any((value < 0) | (value % 1 != 0)):
+        raise InputError(f"{key}.value: must be counts, that is, whole numbers from 0.")
+    noise = Noise.of(job, key, matrix) if seen.noise else Gaussian(key, matrix, sd.tolist(), [])
+    exact = (observation := noise.observation({})).exact
+    if exact.any() and np.linalg.matrix_rank(matrix[exact]) < exact.sum():
         raise InputError(
             f"{key}: the exact values repeat each other. Give an sd, or leave one out."
         )
-    return ends.Observed(matrix, value, sd, start)
+    row = Row(value[:, None], np.ones(len(value), bool))
+    return ends.Observed(observation, row, start[:, None]), noise
 
 
 def _law(law: schema.Law, dim: int, key: str, notes: list[str]) -> ends.Law:

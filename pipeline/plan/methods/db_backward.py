@@ -5,7 +5,7 @@ from typing import Any
 from jax import Array
 
 from pipeline.plan.learner import Regression
-from sdes import cloud
+from sdes.adjoint import cloud
 
 
 class Backward(Regression):
@@ -13,7 +13,7 @@ class Backward(Regression):
         return cloud.simulate_forward(self.problem, self.data.shard_paths, key)
 
     def build(self) -> Any:
-        from sdes.bridges import reversal
+        from sdes.rivals import reversal
 
         _, width, depth, guide = self.network
         return reversal.Backward(self.problem, width, depth, guide)

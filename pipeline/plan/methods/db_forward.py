@@ -6,7 +6,7 @@ from typing import Any
 from pipeline.errors import InputError
 from pipeline.plan.methods.db_backward import Backward
 from pipeline.plan.schema import Job
-from sdes.problem import Problem
+from sdes.model.problem import Problem
 
 
 class Forward(Backward):
@@ -27,7 +27,7 @@ class Forward(Backward):
         return keys | {"train.steps": steps}
 
     def build(self) -> Any:
-        from sdes.bridges import reversal
+        from sdes.rivals import reversal
 
         (_, width, depth, guide), batch = self.network, self.train.batch
         return reversal.Forward(self.problem, width, depth, guide, batch, self.data.paths // batch)

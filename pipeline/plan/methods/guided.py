@@ -9,8 +9,8 @@ from pipeline.errors import InputError
 from pipeline.plan import values
 from pipeline.plan.method import Measured, Method
 from pipeline.plan.schema import Job
-from sdes.bridges import pcn
-from sdes.problem import Problem
+from sdes.model.problem import Problem
+from sdes.rivals import pcn
 
 MAX_DIM = 512  # Its tables hold a d × d matrix for each time.
 CHAINS = 256
@@ -31,7 +31,7 @@ class Guided(Method):
         return {"sampler.burn_in": 200}
 
     def build(self) -> Any:
-        from sdes.bridges import guided
+        from sdes.rivals import guided
 
         return guided.Guided(self.problem, *values.complete(Keys, self.job.sampler))
 

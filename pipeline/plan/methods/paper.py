@@ -6,7 +6,7 @@ from jax import Array
 
 from pipeline.plan.learner import Regression
 from pipeline.plan.method import flow_of
-from sdes import cloud
+from sdes.adjoint import cloud
 
 
 class Paper(Regression):
@@ -21,7 +21,7 @@ class Paper(Regression):
         return cloud.simulate_plain(self.problem, self.data.shard_paths, key)
 
     def build(self) -> Any:
-        from sdes.score import paper, shapes
+        from sdes.adjoint import paper, shapes
 
         scorer = shapes.PaperShapes if flow_of(self.problem) else paper.Paper
         return scorer(self.problem, self.network.width, self.network.depth)

@@ -10,11 +10,12 @@ from pipeline.errors import InputError
 from pipeline.plan.kind import Storage
 from pipeline.plan.learner import Learner, room
 from pipeline.plan.method import flow_of
-from pipeline.plan.rounds import MAX_DIM, FlowRounds, Rounds
+from pipeline.plan.rounds import MAX_DIM, BridgeRounds, FlowRounds
 from pipeline.plan.schema import Job
-from sdes import cloud, pilot
-from sdes.compiling import light_jit
-from sdes.problem import Problem
+from sdes.adjoint import cloud, pilot
+from sdes.model.problem import Problem
+from sdes.numerics.compiling import light_jit
+from sdes.smc import bridges
 
 
 class Weighted(Learner):
@@ -29,11 +30,11 @@ class Weighted(Learner):
             self.stages, self.storage = ("rounds", "evaluate"), Storage(grows=self.grows)
 
     @cached_property
-    def rounds(self) -> Rounds | None:
+    def rounds(self) -> BridgeRounds | None:
         needed, asked = self.stages[0] == "rounds", self.job.rounds and self.job.rounds.count
         if asked == 0 and not needed:
             return None
-        kind = FlowRounds if flow_of(self.problem) else Rounds
+        kind = FlowRounds if flow_of(self.problem) else BridgeRounds
         if (rounds := kind.of(self.job, self.problem)) or not (needed or asked):
             return rounds
         raise InputError(
@@ -81,10 +82,12 @@ class Weighted(Learner):
         return pilot.plan(self.problem, kernel, key, self.data.substeps, self.data.tilt)
 
     def build(self) -> Any:
-        from sdes.score import shapes, weighted
+        from sdes.adjoint import shapes, weighted
 
         if flow_of(self.problem):
-            return shapes.Shapes(self.problem, *self.network)
+            return shapes.Shapes(
+                self.problem, partial(bridges.merit_of, self.problem), *self.network
+            )
         _, width, depth, guide = self.network
         return weighted.Weighted(self.problem, width, depth, guide)
 

@@ -8,8 +8,8 @@ from pipeline.errors import InputError, RunError
 from pipeline.plan import values
 from pipeline.plan.method import Measured, Method
 from pipeline.plan.schema import Job
-from sdes.bridges.sample import Draw
-from sdes.problem import Problem
+from sdes.model.problem import Problem
+from sdes.smc.draws import Draw
 
 TRIED_VALUES = 2**30
 
@@ -37,7 +37,7 @@ class Window(Method):
         return {"sampler.tries": max(min(tries, 4_000_000), 10_000)}
 
     def build(self) -> Any:
-        from sdes.bridges import window
+        from sdes.rivals import window
 
         return window.Window(self.problem, self.evaluate.samples, self._tries, self._half)
 

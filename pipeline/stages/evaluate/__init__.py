@@ -19,10 +19,10 @@ from pipeline.record.shards import BadShard
 from pipeline.record.store import Store
 from pipeline.stages import advice
 from pipeline.stages.bridge import Bridge
-from pipeline.stages.evaluate import many, measures
+from pipeline.stages.evaluate import many, measures, numerics
 from pipeline.stages.learned import Learned
-from sdes.bridges.sample import Draw
 from sdes.reference.grid import Unsolvable
+from sdes.smc.draws import Draw
 
 
 def run(plan: Vectors[Method], record: Record, engine: Engine) -> Bridge:
@@ -66,17 +66,23 @@ class Evaluation:
 
     def carry_out(self) -> tuple[dict[str, float], list[str]]:
         own = self._plan.method.measure(self._learned.frame)
-        self._by_own(own) if own else self._by_weights()
+        draw = self._by_own(own) if own else self._by_weights()
+        sound = np.asarray(draw.paths)[[np.argmax(np.isfinite(draw.log_weights))]]
+        self._warnings += numerics.on_paths(
+            self._plan.problem, sound, self._plan.method.evaluate.refine
+        )
+        self._warnings += numerics.on_reference(self._metrics)
         return self._metrics, self._warnings
 
-    def _by_own(self, own: Measured) -> None:
+    def _by_own(self, own: Measured) -> Draw:
         draw = own.draw or measures.bridges(self._learned)
         self._metrics |= own.metrics
         self._warnings += own.warnings
         self._plot_bridges(draw)
         self._against_truth(lambda: measures.compare(self._learned, lambda: draw))
+        return draw
 
-    def _by_weights(self) -> None:
+    def _by_weights(self) -> Draw:
         learned = self._learned
         with ThreadPoolExecutor(3) as threads:  # Compiling takes one core at a time.
             drawing = threads.submit(measures.bridges, learned)
@@ -94,6 +100,7 @@ class Evaluation:
             self._against_truth(comparison.result)
         if "ess" in self._metrics and not flow_of(learned.problem):
             self._metrics |= measures.rate(learned, self._metrics["ess"])
+        return draw
 
     def _plot_bridges(self, draw: Draw) -> None:
         """With `evaluate.points`, they are drawn and measured again on that many landmarks."""

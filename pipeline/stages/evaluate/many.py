@@ -12,7 +12,7 @@ from pipeline.plan.method import Method
 from pipeline.record import Record
 from pipeline.stages import draws
 from pipeline.stages.evaluate.measures import HELD, More
-from sdes.bridges.sample import Draw
+from sdes.smc.draws import Draw
 
 
 @contextlib.contextmanager
@@ -28,7 +28,7 @@ def weigher(plan: Vectors[Method], record: Record, engine: Engine) -> Iterator[M
         request = draws.Request(seed, n, plan.problem.start, end, np.asarray(held.times), case)
         with turn:
             if not pool:
-                pool.append(stack.enter_context(engine.pool(draws.Sampler, plan, record)))
+                pool.append(stack.enter_context(engine.pool(draws.Writer, plan, record)))
             if (name := f"weights/steps{len(held.times) - 1}{case}") not in found:
                 location = record.store_location(plan.job, name)
                 found[name] = draws.write(pool[0], engine.width(plan, record), location, request)

@@ -15,13 +15,14 @@ from pipeline.plan.kinds.vectors import Vectors
 from pipeline.plan.method import Measured, Method, flow_of
 from pipeline.stages import advice
 from pipeline.stages.learned import Learned
-from sdes.bridges.reversal import reverse
-from sdes.bridges.sample import LOW_ESS, Draw
-from sdes.compiling import light_jit
-from sdes.ends import Point, Vector
-from sdes.problem import Problem
+from sdes.model.ends import Point
+from sdes.model.problem import Problem
+from sdes.numerics.arrays import Vector
+from sdes.numerics.compiling import light_jit
+from sdes.numerics.pytree import Frame
 from sdes.reference import exact, grid, truth
-from sdes.score.frame import Frame
+from sdes.rivals.reversal import reverse
+from sdes.smc.draws import LOW_ESS, Draw
 
 GRID_ENDS = 4  # End points for which the grid is solved when the score takes one.
 HELD = 4096  # The most bridges whose paths are held. Of more, only the weights are kept.

@@ -1,6 +1,7 @@
 """Inference from a series or a tree: the fit, the log-likelihood and the hidden path."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -8,12 +9,15 @@ from pipeline import report, stages
 from pipeline.console import Bars
 from pipeline.engine import Engine
 from pipeline.errors import InputError, RunError
+from pipeline.plan.kinds.trees import Trees
 from pipeline.plan.observed import Observed
 from pipeline.record import Record
 from pipeline.report import estimates
 from pipeline.stages.infer import advice, tasks
+from pipeline.stages.infer.ancestors import TreeInference
 from pipeline.stages.infer.result import Inference
-from sdes.nodes.infer import Found, infer
+from sdes.infer.fit import Found, infer
+from sdes.infer.measure import Workers
 
 
 def run(plan: Observed, record: Record, engine: Engine) -> Inference:
@@ -41,19 +45,20 @@ def run(plan: Observed, record: Record, engine: Engine) -> Inference:
 
 def reopen(plan: Observed, record: Record) -> Inference:
     if (found := tasks.recall(plan, record)) is None:
-        raise InputError(f"{record} has no result yet. Use `bridges run`.")
+        raise InputError(tasks.why_no_result(record))
     return _result(plan, found, record)
 
 
 def _result(plan: Observed, found: Found, record: Record) -> Inference:
-    return stages.named(f"infer.{plan.result}").Inference(plan, found, record)
+    return (TreeInference if isinstance(plan, Trees) else Inference)(plan, found, record)
 
 
 def _infer(plan: Observed, record: Record, engine: Engine) -> Found:
     with engine.pool(tasks.Worker, plan, record) as call, Bars() as bars:
         run, box = tasks.Resumable(plan, record, call, bars), plan.parameters.box
         try:
-            found = infer(run, plan.budget, box, plan.starts, plan.profiled, plan.job.seed)
+            workers = Workers(run, plan.nodes, partial(run.train, engine))
+            found = infer(workers, plan.budget, box, plan.starts, plan.profiled, plan.job.seed)
         except FloatingPointError:
             [(forecast, _)] = run("forecast", [(plan.budget.first.steps, box.start)])
             raise RunError(advice.on_nothing(plan, forecast)) from None

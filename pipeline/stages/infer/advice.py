@@ -6,8 +6,10 @@ import numpy as np
 
 from pipeline.plan.observed import Observed
 from pipeline.report import estimates
-from sdes.nodes.infer import Fit, Found
-from sdes.nodes.reference import Forecast
+from sdes.infer.budget import MOST_LEARNED_DIM
+from sdes.infer.fit import Fit, Found
+from sdes.twist.correction import NetworkCorrection
+from sdes.twist.smoother import Forecast
 
 
 def on(plan: Observed, found: Found) -> Iterator[str]:
@@ -17,8 +19,8 @@ def on(plan: Observed, found: Found) -> Iterator[str]:
     if (odd := estimates.unexpected(plan, found)).any():
         row = int(np.argmax(odd * found.forecast.miss))
         yield (
-            f"{_place(plan, row)} is about {found.forecast.miss[row]:.2g} SDs from what the model "
-            "expects. It may be a wrong value, or the model may not suit the data."
+            f"{_place(plan, row)} is about {estimates.misses(found)[row]:.2g} SDs from what the "
+            "model expects. It may be a wrong value, or the model may not suit the data."
         )
 
 
@@ -37,29 +39,43 @@ def _place(plan: Observed, row: int) -> str:
 
 
 def _on_effort(plan: Observed, found: Found) -> Iterator[str]:
-    estimate, effort, enough = found.estimate, found.effort, max(10 * plan.budget.tolerance, 0.2)
+    estimate, resolution, enough = (
+        found.estimate,
+        found.resolution,
+        max(10 * plan.budget.tolerance, 0.2),
+    )
     if estimate.spread > 1:
         yield (
             f"The log-likelihood has an SD of {estimate.spread:.2g} between groups, so it may be "
             "too low by more than its standard error, and the paths may miss a route. Raise "
-            f"likelihood.particles from {effort.particles}, or check the model and its values."
+            f"likelihood.particles from {resolution.particles}, or check the model and its values."
         )
-    elif found.ess.min() * effort.particles < 16 and found.ess.min() < 0.2:
+    elif found.ess.min() * resolution.particles < 16 and found.ess.min() < 0.2:
         yield (
             f"Few particles reach {_place(plan, int(found.ess.argmin()))}, where their ess is "
             f"{found.ess.min():.2g}, so the log-likelihood may be too low by more than its "
-            f"standard error. Raise likelihood.particles from {effort.particles}, or rounds.count."
+            f"standard error. Raise likelihood.particles from {resolution.particles}, or "
+            "rounds.count."
         )
+    correction = resolution.correction
+    if isinstance(correction, NetworkCorrection) and correction.unsearched:
+        yield (
+            f"Some intervals have more routes than the twist alone takes, and "
+            f"{correction.unsearched} more were too many to search. The log-likelihood may be too "
+            "low. Fit a shorter stretch."
+        )
+    if plan.budget.rounds and plan.budget.learns and plan.budget.dim > MOST_LEARNED_DIM:
+        yield f"rounds.count was not used: rounds need at most {MOST_LEARNED_DIM} dimensions."
     if estimate.remainder > enough + 2 * estimate.remainder_noise:
         yield (
             f"The time step leaves an error of about {estimate.remainder:.2g} in the "
-            f"log-likelihood. Raise steps from {effort.steps}."
+            f"log-likelihood. Raise steps from {resolution.steps}."
         )
     if (distinct := found.smoothed.distinct).min() < 100:
         yield (
             f"The path at {_place(plan, int(distinct.argmin()))} rests on about "
             f"{distinct.min():.0f} different draws, so its band is rough. Raise likelihood.groups "
-            f"from {found.groups}."
+            f"from {found.replicates}."
         )
 
 
@@ -75,7 +91,7 @@ def _on_fit(plan: Observed, fit: Fit) -> Iterator[str]:
             f"{names[i]} is undetermined: the data set no {' and no '.join(ways)} limit to it. "
             "Do not trust its estimate or its standard error."
         )
-    if fit.left > 0.1 or not fit.climbs[-1].resolved:
+    if fit.left > 0.1 or not fit.optima[-1].resolved:
         yield (
             "The search stopped short of a maximum. Start it from these estimates, with more "
             "steps or likelihood.particles."
@@ -86,7 +102,7 @@ def _on_fit(plan: Observed, fit: Fit) -> Iterator[str]:
             f"The data fit about as well at {place}, which the errors and intervals leave out. "
             "Bounds under `fit` choose between the two."
         )
-    tops = np.array([climb.value for climb in fit.climbs[:-1]])
+    tops = np.array([optimum.value for optimum in fit.optima[:-1]])
     if len(tops) > 1 and np.sum(tops > tops.max() - 2) == 1:
         yield (
             f"Only one of {len(tops)} starts reached this maximum, so there may be a higher one. "

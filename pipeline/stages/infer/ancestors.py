@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.plan.kinds.trees import Trees
-from pipeline.stages.infer import result
-from sdes.ends import Vector
+from pipeline.stages.infer.result import Inference
+from sdes.numerics.arrays import Vector
 
 
 class Paths(NamedTuple):
@@ -18,7 +18,7 @@ class Paths(NamedTuple):
     states: Vector  # (draws, points, dim), or (draws, points, landmarks, 2 or 3)
 
 
-class Inference(result.Inference):
+class TreeInference(Inference):
     """Estimates, a log-likelihood, and draws of the ancestors and of the paths between them."""
 
     _plan: Trees

@@ -14,9 +14,9 @@ from pipeline.errors import InputError
 from pipeline.plan.observed import Observed
 from pipeline.record import Record
 from pipeline.report import estimates
-from sdes.ends import Vector
-from sdes.nodes.infer import Found
-from sdes.nodes.likelihood import Likelihood
+from sdes.infer.fit import Found
+from sdes.infer.likelihood import Likelihood
+from sdes.numerics.arrays import Vector, as_key, is_traced
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,8 +34,9 @@ class Inference:
 
     def __init__(self, plan: Observed, found: Found, record: Record) -> None:
         self._plan, self._found = plan, found
-        self.metrics, self.warnings = record.metrics(), list(record.record()["warnings"])
-        self.estimates = plan.parameters.named(found.values.tolist())
+        self.metrics = record.metrics()
+        self.warnings: list[str] = list(record.record()["warnings"])
+        self.estimates: dict[str, float] = plan.parameters.named(found.values.tolist())
         self.errors = {key: self.metrics.get(f"fit.{key}_se", np.nan) for key in self.estimates}
         self.covariance = found.fit.covariance if found.fit else np.zeros((0, 0))
 
@@ -70,8 +71,7 @@ class Inference:
             key: A JAX key, or a seed. With the same one, the same noise is used.
         """
         plan = self._plan
-        traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((parameters, key)))
-        if traced and jnp.result_type(float) != jnp.float64:
+        if is_traced(parameters, key) and jnp.result_type(float) != jnp.float64:
             raise InputError(
                 'log_likelihood needs float64 under JAX: jax.config.update("jax_enable_x64", True).'
             )
@@ -81,15 +81,14 @@ class Inference:
                     raise InputError(f"parameters: must be one for each of {[*self.estimates]}.")
                 parameters = plan.parameters.named(vector)
             changes = plan.parameters.changes(self.estimates | dict(parameters or {}))
-            is_seed = jnp.issubdtype(jnp.result_type(key), jnp.integer) and not jnp.ndim(key)
-            return self._function(changes, jax.random.key(key) if is_seed else key)
+            return self._function(changes, as_key(key))
 
     @cached_property
     def _function(self) -> Any:
         plan, found = self._plan, self._found
         program = Likelihood(plan.model_at, plan.nodes)
-        effort = plan.budget.for_fit(found.effort, np.inf)
-        return jax.jit(lambda changes, key: program.function(effort, found.limit, changes, key))
+        resolution = plan.budget.for_fit(found.resolution, np.inf)
+        return jax.jit(lambda changes, key: program.function(resolution, found.limit, changes, key))
 
 
 def _frame(columns: dict[str, Any]) -> "DataFrame":

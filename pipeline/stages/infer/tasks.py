@@ -6,50 +6,53 @@ import zipfile
 from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent import futures
+from functools import partial
 from typing import Any
 
+from pipeline import stages
 from pipeline.console import Bars
-from pipeline.engine import Call, pause
+from pipeline.engine import Call, Engine, pause
 from pipeline.engine.host import whereabouts
 from pipeline.errors import InputError, Paused
 from pipeline.plan import identity
 from pipeline.plan.observed import Observed
 from pipeline.record import Record
-from pipeline.record.packing import pack, unpack
-from sdes.nodes import estimate, infer, likelihood, reference, search, step
+from pipeline.stages.infer.stored import pack, unpack
+from sdes.infer.fit import Found
+from sdes.infer.likelihood import Likelihood
+from sdes.infer.tasks import Tasks
 
 RESULT, TASKS = "inferred.npz", "tasks"
+_LOGGED = {"maximise": "climb", "replicates": "groups"}  # A task's name in the history.
 _LABELS = {
-    "climb": "starts",
+    "maximise": "starts",
     "finish": "maximum",
     "profile": "profiles",
-    "groups": "groups",
-    "rounds": "learning",
+    "replicates": "groups",
+    "routes": "routes",
 }
-_KINDS = [
-    kind
-    for module in (estimate, infer, likelihood, reference, search, step)
-    for kind in vars(module).values()
-    if isinstance(kind, type) and hasattr(kind, "_fields")
-]
 
 
-class Worker(infer.Tasks):
+class Worker(Tasks):
     def __init__(self, plan: Observed, record: Record) -> None:
-        program = likelihood.Likelihood(plan.model, plan.nodes)
-        super().__init__(program, plan.parameters.box, plan.job.seed)
+        super().__init__(Likelihood(plan.model, plan.nodes), plan.parameters.box, plan.job.seed)
 
     def do(self, name: str, arguments: tuple[Any, ...]) -> tuple[bytes, dict[str, Any]]:
         began = time.perf_counter()
         content = pack(getattr(self, name)(*arguments))
-        return content, {"task": name, "seconds": time.perf_counter() - began} | whereabouts()
+        event = {"task": _LOGGED.get(name, name), "seconds": time.perf_counter() - began}
+        return content, event | whereabouts()
 
 
 class Resumable:
-    """An `infer.Run`. A result is filed under the job and the task's arguments."""
+    """Runs tasks, and rounds. A result is filed under the job and the task's arguments."""
 
     def __init__(self, plan: Observed, record: Record, call: Call, bars: Bars) -> None:
-        self._job, self._record, self._call, self._bars = _job(plan), record, call, bars
+        self._plan = plan
+        self._job = _job(plan)
+        self._record = record
+        self._call = call
+        self._bars = bars
         self._shown: dict[str, Callable[..., None]] = {}
         self._asked = Counter[str]()
 
@@ -67,10 +70,23 @@ class Resumable:
                 index, (content, event) = waiting.pop(future), future.result()
                 self._record.keep(files[index], content)
                 self._record.log("task", **event)
-                results[index] = unpack(content, _KINDS, files[index])
+                results[index] = unpack(content, files[index])
             if pause.is_set():
                 raise Paused
         return results
+
+    def train(self, engine: Engine, tables: Any, shown: tuple[Any, ...]) -> Any:
+        """The network's parameters, after the same rounds as a single bridge gets."""
+        from pipeline.stages.rounds.loop import Loop  # Flax and Optax are slow to import.
+
+        name, record = f"{TASKS}/rounds-{self._digest((tables, shown))}", self._record
+        if (params := _read(record, f"{name}.npz")) is None:
+            loop = Loop(self._plan, record, name)
+            work = partial(loop.carry_out, engine, loop.first(tables), shown, self._bars)
+            params = stages.persist(record, work, name).kept.params
+            record.keep(f"{name}.npz", pack(params))
+            record.log("rounds_again")  # Any further rounds are counted from 0.
+        return params
 
     def _digest(self, arguments: tuple[Any, ...]) -> str:
         return hashlib.sha256(self._job.encode() + pack(arguments)).hexdigest()[:24]
@@ -83,15 +99,26 @@ class Resumable:
         return left
 
 
-def conclude(plan: Observed, record: Record, found: infer.Found) -> None:
+def conclude(plan: Observed, record: Record, found: Found) -> None:
     record.keep(RESULT, pack({"job": _job(plan), "found": found}))
     record.discard(TASKS)
 
 
-def recall(plan: Observed, record: Record) -> infer.Found | None:
+def recall(plan: Observed, record: Record) -> Found | None:
     """The result, if this job has reached it."""
     kept = _read(record, RESULT)
     return kept["found"] if kept and kept["job"] == _job(plan) else None
+
+
+def why_no_result(record: Record) -> str:
+    if record.kept(RESULT) is None:
+        return f"{record} has no result yet. Use `bridges run`."
+    if _read(record, RESULT) is None:
+        return f"{RESULT} in {record} is damaged. `bridges run` on the folder makes it again."
+    return (
+        f"The result in {record} is not that of its job: job.yaml or a file in inputs/ was edited "
+        "after the run. Undo the edit, or run the job into another folder."
+    )
 
 
 def _job(plan: Observed) -> str:
@@ -101,7 +128,7 @@ def _job(plan: Observed) -> str:
 def _read(record: Record, name: str) -> Any:
     """None if it is absent or damaged. It can always be made again."""
     try:
-        return unpack(record.kept(name) or b"", _KINDS, name)
+        return unpack(record.kept(name) or b"", name)
     except InputError:  # A newer format.
         raise
     except (zipfile.BadZipFile, EOFError, KeyError, ValueError):

@@ -7,12 +7,12 @@ from typing import Any
 
 from pipeline import stages
 from pipeline.engine import Engine
-from pipeline.plan.rounds import Rounds
+from pipeline.plan.rounds import BridgeRounds
 from pipeline.record import Record
 from pipeline.stages import learned, trials
 from pipeline.stages.generate import Plan
 from pipeline.stages.learned import Learned
-from sdes.bridges.sample import Draw
+from sdes.smc.draws import Draw
 
 GOOD = 0.88  # The ess of the adjoint's bridges that needs no twist.
 GOOD_IF_LINEAR = 0.8  # The adjoint's Gaussian then errs only by chance, and hides no route.
@@ -25,7 +25,7 @@ def run(plan: Plan, record: Record, engine: Engine) -> None:
             record.update(rounds=_outcome(plan, rounds, record, engine))
 
 
-def _outcome(plan: Plan, rounds: Rounds, record: Record, engine: Engine) -> dict[str, Any]:
+def _outcome(plan: Plan, rounds: BridgeRounds, record: Record, engine: Engine) -> dict[str, Any]:
     problem, tried = plan.problem, dict[str, Draw]()
     adjoint = Learned(plan, record, found) if (found := learned.adjoint(plan, record)) else None
     if adjoint and adjoint.has_weights:

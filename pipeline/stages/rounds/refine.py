@@ -2,41 +2,45 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from pipeline import stages
+from pipeline.console import Bars
 from pipeline.engine import Engine
 from pipeline.errors import RunError
-from pipeline.plan.rounds import Rounds
+from pipeline.plan.rounds import BridgeRounds
 from pipeline.record import Record
 from pipeline.stages import trials
 from pipeline.stages.generate import Plan
 from pipeline.stages.learned import Fitted, Learned
-from pipeline.stages.rounds.teach import Progress, Teaching
-from pipeline.stages.rounds.workers import State, key_for
-from sdes.bridges.sample import Draw
-from sdes.compiling import light_jit
-from sdes.ends import Vector
-from sdes.rounds import doubts
+from pipeline.stages.rounds.loop import Loop
+from pipeline.stages.rounds.workers import key_for
+from sdes.learn import diagnostics
+from sdes.learn.routes import TRIALS
+from sdes.numerics.arrays import Vector
+from sdes.numerics.compiling import light_jit
+from sdes.smc.bridges import twist_of
+from sdes.smc.draws import Draw
+from sdes.twist.routes import Route
 
 USABLE = 0.05  # The ess from which bridges are worth imitating, or worth more than unweighed ones.
-SCOUTS = 128  # Trial bridges on each route.
 
 
 def refine(
     plan: Plan,
-    rounds: Rounds,
+    rounds: BridgeRounds,
     record: Record,
     engine: Engine,
     adjoint: Learned | None,
     tried: dict[str, Draw],
 ) -> dict[str, Any]:
     """The outcome. `tried` has the adjoint's trial bridges, if they have weights."""
-    scorer, teaching = rounds.scorer, Teaching(plan, rounds, record)
-    if not (scouted := scorer.scout(key_for(rounds, 1), SCOUTS)):
+    learner, loop = rounds.learner, Loop(plan, record)
+    if not (searched := learner.search(key_for(rounds, 1))):
         if adjoint:
             return {"kept": "adjoint"}
         raise RunError(
@@ -45,44 +49,48 @@ def refine(
         )
 
     def trial(params: Any, frame: Any) -> Draw:
-        return trials.draw(Learned(plan, record, Fitted(scorer, params, frame)))
+        return trials.draw(Learned(plan, record, Fitted(learner, params, frame)))
 
-    state = State.first(scorer.init(scouted.scene, key_for(rounds, 2)))
-    progress = first = Progress(scouted.scene, state, state)
-    tried = tried | {"twist": trial(state.params, scorer.baselines(scouted.scene)["start"])}
-    enough = scouted.taught == 1 and not rounds.are_needed(tried["twist"])
+    tables, routes, imitated = searched
+    progress = first = loop.first(tables)
+    tried = tried | {"twist": trial(first.kept.params, learner.baselines(tables)["start"])}
+    enough = imitated == 1 and not rounds.are_needed(tried["twist"])
     if rounds.count == 0 or (rounds.count is None and enough):
-        teaching.save(first)
+        loop.save(first)
     else:
-        shown = [(route.trial, route.aims) for route in scouted.routes[: scouted.taught]]
+        shown = [(_trial(plan, route), route.aims) for route in routes[:imitated]]
         if adjoint and adjoint.has_weights and tried["adjoint"].ess >= USABLE:
-            shown.append(_aimed(adjoint, tried["adjoint"].resample(key_for(rounds, 3), SCOUTS)))
-        progress = stages.persist(
-            record, lambda: teaching.carry_out(engine, first, _joined(shown)), "rounds"
-        )
-        tried["rounds"] = trial(progress.kept.params, progress.frame)
+            shown.append(_aimed(adjoint, tried["adjoint"].resample(key_for(rounds, 3), TRIALS)))
+        with Bars() as bars:
+            work = partial(loop.carry_out, engine, first, _joined(shown), bars)
+            progress = stages.persist(record, work, "rounds")
+        tried["rounds"] = trial(progress.kept.params, progress.tables)
 
     kept = max(reversed(tried), key=lambda name: trials.worth(tried[name]))
     if adjoint and not adjoint.has_weights and tried[kept].ess < USABLE:
         return {"kept": "adjoint"}
-    own, course = tried.pop(kept), progress.course(rounds)
-    others = tried | {f"route {i + 1}": route.trial for i, route in enumerate(scouted.routes)}
+    own, schedule = tried.pop(kept), progress.schedule(rounds)
+    others = tried | {f"route {i + 1}": _trial(plan, route) for i, route in enumerate(routes)}
 
     def signs() -> Iterator[str]:
-        yield from doubts.disagreements(own, others)
+        yield from diagnostics.disagreements(own, others)
         if kept == "rounds":
-            yield from doubts.rising(course)
-            params, frame = progress.kept.params, progress.frame
-            yield from doubts.unvisited(scorer, params, frame, own, others, SCOUTS)
+            yield from diagnostics.rising(schedule)
+            params, frame = progress.kept.params, progress.tables
+            yield from diagnostics.unvisited(learner, params, frame, own, others, TRIALS)
 
-    return {"kept": kept, "count": max(len(course.seen) - 1, 0), "doubts": [*signs()][:1]}
+    return {"kept": kept, "count": max(len(schedule.history) - 1, 0), "doubts": [*signs()][:1]}
+
+
+def _trial(plan: Plan, route: Route) -> Draw:
+    return Draw(plan.problem.grid, route.paths, route.log_weights)
 
 
 def _aimed(sampler: Learned, draw: Draw) -> tuple[Draw, Vector]:
     @light_jit
     def aims(params: Any, frame: Any, paths: jax.Array) -> jax.Array:
-        problem = sampler.problem
-        return sampler.scorer.proposal(params, frame, problem.times).aims(problem, paths)
+        _, ends, times = sampler.problem.ends(len(paths))
+        return twist_of(sampler.scorer, params, frame, ends, times).aims(paths)
 
     return draw, np.asarray(aims(sampler.params, sampler.frame, draw.paths))
 

@@ -10,8 +10,8 @@ from pipeline.record.shards import BadShard
 from pipeline.record.store import Store
 from pipeline.stages.train.mesh import Devices
 from pipeline.stages.train.schedule import Schedule
-from sdes.cloud import Cloud
-from sdes.score.method import Batch
+from sdes.adjoint.cloud import Cloud
+from sdes.adjoint.method import Batch
 
 
 class Feed:

@@ -16,9 +16,8 @@ from pipeline.stages.generate import Plan
 from pipeline.stages.train.feed import Feed
 from pipeline.stages.train.mesh import Devices
 from pipeline.stages.train.schedule import MAX_HELD_OUT, Schedule
-from sdes.compiling import light_jit, once_jit
-from sdes.score.frame import Trusted
-from sdes.score.method import Batch, Clouds, Params
+from sdes.adjoint.method import Batch, Clouds, Params, Trusted
+from sdes.numerics.compiling import light_jit, once_jit
 
 
 class State(NamedTuple):

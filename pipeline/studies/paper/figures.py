@@ -14,8 +14,9 @@ from pipeline.record.store import Store
 from pipeline.report.plots import panels, save
 from pipeline.report.table import Table
 from pipeline.run import load
-from sdes import cloud
-from sdes.ends import Vector
+from pipeline.stages.bridge import Bridge
+from sdes.adjoint import cloud
+from sdes.numerics.arrays import Vector
 from sdes.reference import exact
 
 TIMES = (0.25, 0.5, 0.75)
@@ -46,8 +47,7 @@ def varying_y(plots: Path, runs: list[RunFolder]) -> None:
         exact.SCORES["ou"](job.horizon, **job.sde.arguments)(*jax.device_put((t, x, y)))
     )
     learned: dict[str, Vector] = {
-        run.job().method: load(run.path).score(t, x[..., None], y[..., None])[..., 0]
-        for run in runs
+        run.job().method: _bridge(run).score(t, x[..., None], y[..., None])[..., 0] for run in runs
     }
     _fields(plots / "score.png", line, {"true": true} | learned, "score", CenteredNorm(0, 6))
     misses = {name: np.maximum(np.abs(s - true), 1e-4) for name, s in learned.items()}
@@ -64,7 +64,7 @@ def varying_y(plots: Path, runs: list[RunFolder]) -> None:
 
 
 def circle(path: Path, run: RunFolder) -> None:
-    bridge, angles = load(run.path), np.linspace(0, 2 * np.pi, 201)
+    bridge, angles = _bridge(run), np.linspace(0, 2 * np.pi, 201)
     unit = np.stack([np.cos(angles), np.sin(angles)], axis=1)
     figure, axes = panels(2, width=4.2, height=4.5)
     for ax, radius in zip(axes, (0, 5), strict=True):
@@ -90,7 +90,7 @@ def cell(plots: Path, runs: list[RunFolder]) -> None:
     save(figure, plots / "forward.png")
 
     with warnings.catch_warnings(action="ignore"):  # The table has each method's ess.
-        drawn = [(run.job(), load(run.path).sample(0, n=100).paths) for run in runs]
+        drawn = [(run.job(), _bridge(run).sample(0, n=100).paths) for run in runs]
     figure, axes = panels(3, 2, width=3.6, height=2.8)
     shown = [(job.method, paths) for job, paths in drawn if not job.sampler.window]
     for ax, (method, paths) in zip(axes, shown, strict=False):
@@ -114,3 +114,9 @@ def _fields(
             ax.set(title=f"{name}, t = {time}", xlabel="x", ylabel="y")
     figure.colorbar(mesh, ax=axes, label=label)
     save(figure, path)
+
+
+def _bridge(run: RunFolder) -> Bridge:
+    bridge = load(run.path)
+    assert isinstance(bridge, Bridge)
+    return bridge

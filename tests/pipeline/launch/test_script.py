@@ -58,7 +58,7 @@ def test_a_path_stays_text(name, tmp_path):
 
 @pytest.mark.parametrize("name", ["a\nb", "a\\b"])
 def test_a_path_that_slurm_cannot_take_is_refused_before_it_is_made(name):
-    done = support.bridges("submit", "ou", "--slurm=cpu", "--dry-run", "--out", name)
+    done = support.bridges_here("submit", "ou", "--slurm=cpu", "--dry-run", "--out", name)
     assert done.returncode == 2 and "Choose another --out" in done.stderr
     assert not Path(name).exists()
 

@@ -1,4 +1,7 @@
-"""One run with its store in a local S3 server, and a tracking server that never answers."""
+"""One run with its store in a local S3 server, and a tracking server that never answers.
+
+tests/cluster has Ray's actors on such a store.
+"""
 
 import socket
 from types import SimpleNamespace
@@ -8,13 +11,18 @@ import numpy as np
 import pytest
 import support
 from cluster import harness
-from cluster.harness import bridges
 
 from pipeline.engine import cluster
 from pipeline.record.folder import RunFolder
 from pipeline.record.store import Store
 
 STORE = "s3://bucket/paths.zarr"
+
+
+def bridges(*arguments, code=0):
+    done = support.bridges_here(*arguments)
+    assert done.returncode == code, done.stdout + done.stderr
+    return done.stdout + done.stderr
 
 
 @pytest.fixture(scope="module")
@@ -30,9 +38,7 @@ def run(s3, tmp_path_factory):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         uri = f"http://me:hunter2@127.0.0.1:{silent.getsockname()[1]}"
         with cluster.environment({"MLFLOW_TRACKING_URI": uri}):
-            printed = bridges(
-                "run", job, f"data.store={STORE}", "resources.cpus=1", "--out", folder.path
-            )
+            printed = bridges("run", job, f"data.store={STORE}", "--out", folder.path)
     return SimpleNamespace(job=job, folder=folder, printed=printed)
 
 

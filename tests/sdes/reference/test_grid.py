@@ -5,7 +5,7 @@ from maths import bridges, moments, problem
 from scipy.stats import multivariate_normal
 
 from sdes import SDE
-from sdes.bridges.sample import plain_guide
+from sdes.adjoint.guides import plain_guide
 from sdes.models import benes, cell, gbm, ou, radial_ou, seasonal
 from sdes.reference import exact, grid, truth
 

@@ -6,27 +6,26 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 
-from sdes.bridges.sample import Proposal
-from sdes.bridges.smc import resampled
-from sdes.compiling import once_jit
-from sdes.ends import End
-from sdes.flow import Digitised, Gridless, Kernel
+from sdes.model.ends import End, Observed
+from sdes.model.flow import Gridless, Kernel
+from sdes.model.problem import Problem
 from sdes.models.kunita import kunita
-from sdes.problem import Problem
-from sdes.triangular import invert
+from sdes.numerics.compiling import once_jit
+from sdes.numerics.triangular import invert
+from sdes.smc.bridges import resampled
 from sdes.twist import geodesic
-from sdes.twist.flow import FlowTwist
+from sdes.twist.flow import GeodesicTwist
 
 SHAPES = np.array([[[0, 0], [0.3, 0], [0.1, 0.3]], [[0.1, 0.1], [0.55, 0.05], [0.05, 0.4]]])
 WIDTH, AMPLITUDE, STEPS = 0.2, 0.15, 12
 
 
 def twisted(sd):
-    start, end = SHAPES.reshape(2, -1)
+    start = SHAPES[0].ravel()
     sde = kunita(SHAPES, 1.0, WIDTH, AMPLITUDE)
-    problem = Problem(sde, 1.0, STEPS, start, End(Digitised(end, sd), weighted=True))
+    problem = Problem(sde, 1.0, STEPS, start, End(Observed.whole(SHAPES[1], sd), weighted=True))
     straight = geodesic.Way(*jnp.zeros((2, STEPS + 1, geodesic.NODES, 3, 2)))
-    return problem, FlowTwist(problem, straight, problem.times)
+    return problem, GeodesicTwist(problem, straight, problem.times)
 
 
 def test_a_step_has_the_density_that_its_weight_says_and_can_be_undone(float64):
@@ -35,17 +34,19 @@ def test_a_step_has_the_density_that_its_weight_says_and_can_be_undone(float64):
 
     @once_jit
     def found():
-        lean = twist.lean(9, x)
-        new, gain = twist.step(9, x, lean, w)
-        slope = jax.jacfwd(lambda w: twist.step(9, x, lean, w)[0])(w)
+        terms = twist.terms(9, x)
+        new, log_weight = twist.step(9, x, terms, w)
+        jacobian = jax.jacfwd(lambda w: twist.step(9, x, terms, w)[0])(w)
         euler = problem.sde.noise(0.0, x).root().log_density(new - x, problem.dt)
-        return gain, euler, slope, twist.shake(9, x, lean, new), lean
+        return log_weight, euler, jacobian, twist.invert_step(9, x, terms, new), terms
 
-    gain, euler, slope, undone, lean = jax.device_get(found())
-    assert gain == pytest.approx(euler + np.linalg.slogdet(slope)[1] + 3 * np.log(2 * np.pi))
+    log_weight, euler, jacobian, undone, terms = jax.device_get(found())
+    assert log_weight == pytest.approx(
+        euler + np.linalg.slogdet(jacobian)[1] + 3 * np.log(2 * np.pi)
+    )
     assert_allclose(undone, w, atol=1e-9)
-    precision = sum(np.linalg.inv(root @ root.T) for root in (lean.root, lean.later))
-    assert_allclose(slope @ slope.T, np.kron(np.linalg.inv(precision), np.eye(2)), atol=1e-12)
+    precision = sum(np.linalg.inv(root @ root.T) for root in (terms.root, terms.later))
+    assert_allclose(jacobian @ jacobian.T, np.kron(np.linalg.inv(precision), np.eye(2)), atol=1e-12)
 
 
 def test_weighted_bridges_agree_with_forward_paths():
@@ -59,13 +60,7 @@ def test_weighted_bridges_agree_with_forward_paths():
     density, shares = logsumexp(logs) - np.log(len(x)), np.exp(logs - logsumexp(logs))
     error = np.linalg.norm(shares)
     problem, twist = twisted(sd)
-
-    def move(k, x, y, z):
-        new, gain = twist.step(k, x, twist.lean(k, x), z)
-        return new, gain + z @ z / 2
-
-    proposal = Proposal(problem.times, move, None, lambda k, x, y: twist.look(k, x)[1].level, 48)
-    sampler = once_jit(lambda key: resampled(problem, proposal, key, *problem.ends(768)[:2]))
+    sampler = once_jit(lambda key: resampled(twist, key, jnp.asarray(problem.start), 768))
     draw = sampler(jax.random.key(0))
     assert draw.ess > 0.9 and abs(draw.log_density[0] - density) < 3 * error < 0.2
     ends = np.asarray(jax.nn.softmax(draw.log_weights)) @ np.asarray(draw.paths[:, -1])

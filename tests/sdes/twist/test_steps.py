@@ -6,16 +6,25 @@ from maths import problem
 from scipy.stats import multivariate_normal
 
 from sdes import SDE
-from sdes.bridges.sample import following, plain_guide, walk
-from sdes.bridges.smc import resampled
-from sdes.bridges.tabled import tabled
-from sdes.ends import End, Observed
+from sdes.adjoint.guides import plain_guide
+from sdes.learn.routes import RouteSearch
+from sdes.model.ends import End, Observed
+from sdes.model.observations import Gaussian, Row
 from sdes.models import ou
-from sdes.twist import routes
-from sdes.twist.blur import weighable
+from sdes.smc.bridges import resampled, walk
+from sdes.smc.draws import Draw
+from sdes.twist.jitter import weighable
+from sdes.twist.score import ScoreTwist
+from sdes.twist.tabled import TabledTwist
 
 SLOPE, NOISE = np.array([[0.0, 1.0], [-2.0, -0.5]]), np.array([[0.0], [0.7]])
 SPRING = SDE(2, lambda t, x: SLOPE @ x, lambda t, x: NOISE)
+
+
+def routes_of(task, n):
+    end, starts = task.end.law.draw(jax.random.key(0), 1)[0], np.tile(task.start, (n, 1))
+    search = RouteSearch(lambda _: task.interval(task.times))
+    return search(None, jax.random.key(0), starts, np.asarray(end)).routes
 
 
 def kalman(task, matrix, value, sd):
@@ -37,8 +46,9 @@ def kalman(task, matrix, value, sd):
 )
 def test_a_linear_model_with_degenerate_noise_agrees_with_the_kalman_smoother(matrix, value, sd):
     seen = [np.array(part, float) for part in (matrix, value, sd)]
-    task = problem(SPRING, [0.5, 0], End(Observed(*seen, np.zeros(2)), True), steps=20)
-    draw = routes.search(weighable(task), jax.random.key(0), 2000)[0].trial
+    noise, row = Gaussian(seen[0], seen[2], not any(sd)), Row(seen[1][:, None], seen[1] < np.inf)
+    task = problem(SPRING, [0.5, 0], End(Observed(noise, row, np.zeros((2, 1))), True), steps=20)
+    draw = Draw(task.grid, *routes_of(weighable(task), 2000)[0][1:3])
     wanted, means = kalman(task, *seen)
     assert draw.ess > 0.99
     assert draw.log_density[0] == pytest.approx(wanted, abs=0.005)
@@ -53,8 +63,8 @@ def test_an_end_that_no_noise_reaches_cannot_be_weighed():
 
 def test_the_search_finds_both_ways_round_a_ring():
     task = problem(SDE(2, lambda t, x: 8 * x * (1 - x @ x), lambda t, x: 0.5), [-1, 0], [1, 0], 2.0)
-    found = routes.search(task, jax.random.key(0), 64)
-    sides = [float(route.trial.paths[..., 1].mean()) for route in found[:2]]
+    found = routes_of(task, 64)
+    sides = [float(route.paths[..., 1].mean()) for route in found[:2]]
     assert min(sides) < -0.1 < 0.1 < max(sides)
 
 
@@ -65,8 +75,9 @@ def test_resampling_gives_an_honest_density_where_whole_weights_are_too_uneven()
         return (y - x) / (1 - t) + 0.5
 
     def both(key):
-        inputs = task, following(task, rough, task.times), key, *task.ends(2048)[:2]
-        return walk(*inputs), resampled(*inputs)
+        starts, ends, times = task.ends(2048)
+        twist = ScoreTwist(task, rough, times, ends)
+        return walk(twist, key, starts), resampled(twist, key, starts[0], 2048)
 
     variance = np.sum(decay ** (2 * np.arange(40))) / 40
     wanted, draw = multivariate_normal.logpdf(np.ones(12), cov=variance).sum(), jax.jit(both)
@@ -83,12 +94,10 @@ def test_a_table_of_steps_keeps_the_weights_exact():
     task = problem(SDE(2, lambda t, x: -x, lambda t, x: sigma), 0.0, [1.0, -0.3], steps=20)
 
     def both(key):
-        proposal, (starts, ends, _) = (
-            following(task, plain_guide(task), task.times),
-            task.ends(8192),
-        )
-        quick = tabled(task, proposal, key, starts, ends[0])
-        return [walk(task, each, key, starts, ends) for each in (proposal, quick)]
+        starts, ends, times = task.ends(8192)
+        twist = ScoreTwist(task, plain_guide(task), times, ends)
+        quick = TabledTwist(twist, walk(twist, key, starts[:128]).paths)
+        return [walk(each, key, starts) for each in (twist, quick)]
 
     slow, quick = jax.device_get(jax.jit(both)(jax.random.key(0)))
     cov = sigma @ sigma.T * np.sum(decay ** (2 * np.arange(20))) / 20

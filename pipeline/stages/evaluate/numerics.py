@@ -1,0 +1,83 @@
+"""Faults that a bridge's weights cannot show, since they are exact for the chain that was run."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+
+import jax
+import numpy as np
+from jax import Array
+
+from sdes.model.problem import Problem
+from sdes.numerics.arrays import Vector
+from sdes.numerics.compiling import once_jit
+from sdes.reference.grid import MAX_GAP
+
+PROBES = 5  # Times at which a bridge is looked at.
+KRYLOV = 12  # Products with the Jacobian, from which its extreme eigenvalues are estimated.
+COARSE = 0.03  # The spacing of numbers, in SDs of a step, from which rounding shows in a density.
+UNSTABLE = (
+    3.0  # The log of the factor by which steps may wrongly magnify an error over the horizon.
+)
+
+
+def on_paths(problem: Problem, paths: Vector, refine: int) -> Iterator[str]:
+    """Rounding and unstable steps, along the first of these bridges."""
+    sde, rows = problem.sde, np.linspace(0, problem.steps - 1, PROBES).astype(int)
+
+    @once_jit
+    def probe(t: Array, x: Array, v: Array) -> tuple[Array, Array]:
+        return sde.noise(t, x).variances(), jax.jvp(lambda x: sde.ito_drift(t, x), (x,), (v,))[1]
+
+    points = [(problem.grid[row].astype(paths.dtype), paths[0, row]) for row in rows]
+    sds = np.sqrt([probe(t, x, x)[0] for t, x in points]) * math.sqrt(problem.dt / refine)
+    spacing = np.spacing(np.abs(paths[0, rows])) / np.where(sds > 0, sds, np.inf)
+    if (worst := np.median(spacing, axis=0).max()) > COARSE:
+        mend = "Use dtype=float64, or measure" if paths.dtype == np.float32 else "Measure"
+        yield (
+            f"In {paths.dtype}, neighbouring numbers are {worst:.2g} SDs of a step apart here, so "
+            f"rounding spoils the bridges and log_density. {mend} the state from a nearer origin."
+        )
+
+    def rates_at(t: Vector, x: Vector) -> Vector:
+        return _eigenvalues(lambda v: probe(t, x, v)[1], x)
+
+    rates = np.array([rates_at(*at) for at in points])
+    excess = np.log(np.maximum(np.abs(1 + rates * problem.dt), 1))
+    excess -= np.maximum(rates.real, 0) * problem.dt
+    if np.median(excess.max(axis=1)) * problem.steps > UNSTABLE:
+        fastest = np.abs(rates).max()
+        steps = max(math.ceil(fastest * problem.horizon), 2 * problem.steps)
+        yield (
+            f"The drift is too stiff for this time grid: it has a rate of about {fastest:.3g}, at "
+            "which Euler's steps grow where the SDE does not. The bridges are wrong whatever "
+            f"their ess. Raise steps to at least {steps}."
+        )
+
+
+def on_reference(metrics: Mapping[str, float]) -> Iterator[str]:
+    """The grid solver's log density against the bridges', if both have their errors."""
+    if not metrics.keys() >= {"log_density_grid", "log_density_se", "log_density_bias"}:
+        return
+    own, grid = metrics["log_density"] - metrics["log_density_bias"], metrics["log_density_grid"]
+    if abs(own - grid) > MAX_GAP + 5 * metrics["log_density_se"] + abs(metrics["log_density_bias"]):
+        yield (
+            f"The grid solver gives a log density of {grid:.3f}, and the bridges {own:.3f} less "
+            "their step's bias. One of them is wrong by more than its error. Try more steps, or "
+            "dtype=float64."
+        )
+
+
+def _eigenvalues(times_jacobian: Callable[[Vector], Array], like: Vector) -> Vector:
+    """Ritz values by Arnoldi's iteration. They are exact in up to `KRYLOV` dimensions."""
+    size = min(len(like), KRYLOV)
+    basis, images = np.zeros((2, size, len(like)))
+    random = np.random.default_rng(0)
+    v = random.normal(size=len(like))
+    for i in range(size):
+        for _ in range(2):
+            v = v - basis.T @ (basis @ v)
+        basis[i] = v / np.linalg.norm(v)
+        images[i] = np.nan_to_num(times_jacobian(basis[i].astype(like.dtype)), posinf=0, neginf=0)
+        # A little noise carries the iteration on where the Jacobian keeps a subspace to itself.
+        v = images[i] + 1e-6 * (np.linalg.norm(images[i]) or 1) * random.normal(size=len(like))
+    return np.linalg.eigvals(basis @ images.T).astype(complex)

@@ -1,0 +1,1 @@
+"""Likelihoods on a graph, their maxima and their profiles."""

@@ -1,0 +1,1 @@
+"""Other methods for bridges, to compare with."""

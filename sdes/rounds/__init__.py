@@ -1,1 +1,0 @@
-"""Rounds: a network corrects a twist, and learns from the bridges that it draws itself."""

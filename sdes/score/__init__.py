@@ -1,1 +1,0 @@
-"""Networks and objectives: what each method learns, and how."""
