@@ -9,10 +9,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from pipeline.inputs.cells import Record
+from pipeline.inputs.header import array_indices
 from pipeline.inputs.landmarks import fields
 from pipeline.inputs.landmarks.collection import METRES
 from pipeline.inputs.numbers import is_absent
-from pipeline.inputs.table import Array, Table, array_indices
+from pipeline.inputs.table import Array, Table
 from pipeline.inputs.text import FormatError, quote, some
 
 NAME_THEM = "Name the columns in a header: `specimen,landmark,x,y`, `id,x1,y1,x2,y2…` or `x,y`."

@@ -11,12 +11,12 @@ import numpy as np
 
 from pipeline.errors import InputError
 from pipeline.inputs import npy
-from pipeline.inputs.cells import is_workbook
 from pipeline.inputs.landmarks import layouts, lists, morphologika, nts, slicer, tps
 from pipeline.inputs.landmarks.collection import MAX_POINTS, Landmarks, Specimen, collect
 from pipeline.inputs.landmarks.columns import Hints, names_axes
 from pipeline.inputs.table import Array, NoTable, Reading, parse_table
 from pipeline.inputs.text import FormatError, blame, decode, read_bytes
+from pipeline.inputs.workbooks import is_workbook
 
 READ_KEYS = ("missing", "scale", *Hints._fields, *Reading.__annotations__)
 _FORMATS = "TPS, NTS, Morphologika, tables, 3D Slicer, Amira, StereoMorph, MeshLab, .pts and .npy"
