@@ -156,7 +156,7 @@ def run_on(
     engine: Engine, job: Source, overrides: Overrides, out: Out, command: str = "run"
 ) -> RunFolder:
     """Carries out a command of `PARTS` in a run folder, which MLflow follows."""
-    from pipeline.console import warn
+    from pipeline.console import console, warn
     from pipeline.engine import devices
     from pipeline.record import prepare
     from pipeline.report import track
@@ -170,6 +170,8 @@ def run_on(
         prepare.check_room([(plan, folder)])
     elif not (_is_trained(plan, folder) if folder.exists() else len(plan.stages) == 1):
         raise InputError(f"{folder.path} is not trained to its last step. Use `bridges train`.")
+    for name, text in plan.read().get("table", {}).items():
+        console.print(f"{name:<25} {text}")
     for note in plan.notes:
         warn(note)
     with prepare.opened(plan, folder), track.following(folder.path, plan.job.tracking.uri):

@@ -33,8 +33,10 @@ def check(
         return
     size = f"{storage.bytes / 1e6:,.1f} MB in {storage.shards:,} shards"
     last = {"stages": ", ".join(plan.stages), "store": size if storage.shards else "none"}
+    table = read.pop("table", {})
+    read = table | {name: value for name, value in read.items() if name not in table}
     for name, value in (model | read | keys | budget | last).items():
-        console.print(redact(f"{name:<26}{_brief(value)}"))
+        console.print(redact(f"{name:<25} {_brief(value)}"))
     for message in warnings:
         warn(message)
 

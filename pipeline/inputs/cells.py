@@ -11,6 +11,7 @@ import numpy as np
 
 from pipeline.errors import InputError
 from pipeline.inputs.dates import is_date
+from pipeline.inputs.names import is_time
 from pipeline.inputs.numbers import is_absent, is_number, spell
 from pipeline.inputs.text import FormatError
 
@@ -41,6 +42,10 @@ class Record(NamedTuple):
 
 def is_value(cell: str) -> bool:
     return is_number(cell) or is_date(cell)
+
+
+def is_word(cell: str) -> bool:
+    return not (is_absent(cell) or is_value(cell))
 
 
 def find_separator(text: str, decimal: str | None = None) -> str:
@@ -106,15 +111,44 @@ def split_frame(frame: Any) -> tuple[Record, list[Record]]:
         array = np.asarray(frame)
         names = list(array.dtype.names or range(array.shape[1] if array.ndim > 1 else 1))
         columns = [array[n] if array.dtype.names else np.c_[array][:, n] for n in names]
-    if hasattr(frame, "reset_index") and (frame.index.name or frame.index.dtype.kind not in "iu"):
-        names, columns = [frame.index.name or "", *names], [frame.index, *columns]
+    if hasattr(frame, "reset_index"):
+        index = _index(frame)
+        names, columns = [*index, *names], [*index.values(), *columns]
     if any(np.ndim(column) != 1 or len(column) != len(columns[0]) for column in columns):
         raise InputError("The columns of the data must be one-dimensional, and of one length.")
     rows = [Record.of(n, row) for n, row in enumerate(zip(*columns, strict=True), 1)]
-    return Record(0, [str(name) for name in names]), rows
+    return Record(0, _flat(names)), rows
+
+
+def _index(frame: Any) -> dict[Any, Any]:
+    """The levels of a frame's index as columns, unless they only number the rows."""
+    index = frame.index
+    if index.nlevels > 1:
+        return {
+            name or f"level_{i}": index.get_level_values(i) for i, name in enumerate(index.names)
+        }
+    if index.name or index.dtype.kind not in "iu":
+        return {index.name or "": index}
+    timed = any(map(is_time, _flat(frame.columns))) or any(
+        map(is_date, map(str, frame[:1].values.flat))
+    )
+    years = len(index) and index.min() >= 1000 and index.max() <= 2500
+    return {"": index} if not timed and (years or frame.shape[1] == 1) else {}
+
+
+def _flat(names: Iterable[Any]) -> list[str]:
+    """Names on several levels are joined, without a lower one that is the same throughout."""
+    parts = [[*filter(None, map(str, n if isinstance(n, tuple) else [n]))] for n in names]
+    deep = [each for each in parts if len(each) > 1]
+    kept = [i for i, level in enumerate(zip(*deep, strict=False)) if not i or len({*level}) > 1]
+    return [" ".join([each[i] for i in kept] if len(each) > 1 else each) for each in parts]
 
 
 def _text(value: object) -> str:
     if isinstance(value, str):
         return value
+    if isinstance(value, np.timedelta64):
+        from pandas import Timedelta
+
+        return str(Timedelta(value))
     return spell(float(value)) if isinstance(value, float | np.floating) else str(value)

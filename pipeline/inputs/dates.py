@@ -3,7 +3,7 @@
 import calendar
 import re
 from collections.abc import Sequence
-from datetime import UTC, date, datetime, time, timedelta
+from datetime import UTC, date, datetime, time, timedelta, timezone
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
@@ -18,8 +18,14 @@ Unit = Literal["years", "months", "weeks", "days", "hours", "minutes", "seconds"
 SECONDS = {"years": 31_557_600, "months": 2_629_800, "weeks": 604_800, "days": 86_400}
 SECONDS |= {"hours": 3600, "minutes": 60, "seconds": 1}
 _NAMES = "january february march april may june july august september october november december"
-_MONTHS = {name[:n]: i + 1 for i, name in enumerate(_NAMES.split()) for n in (3, 4, None)}
-_CLOCK = re.compile(r"(?:^|(?<=\d)T|,? )(\d\d?:\d\d.{0,30})$")
+MONTHS = {name[:n]: i + 1 for i, name in enumerate(_NAMES.split()) for n in (3, 4, None)}
+_HOURS_EAST = {  # Of names with several meanings, as CST, only the change in summer matters.
+    **{"UTC": 0, "GMT": 0, "BST": 1, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2},
+    **{"EET": 2, "EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "HST": -10},
+    **{"AST": -4, "ADT": -3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6},
+    **{"PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8},
+}
+_CLOCK = re.compile(r"(?:^|(?<=\d)[T_]|,? |(?<=[A-Za-z]\d{4}):)(\d\d?:\d\d.{0,30})$")
 _SPELLINGS = [  # a and b are a day and a month in either order
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
@@ -29,6 +35,8 @@ _SPELLINGS = [  # a and b are a day and a month in either order
         r"(?P<m>\d\d?)[-/](?P<y>\d{4})",
         r"(?P<a>\d\d?)(?P<s>[-/.]) ?(?P<b>\d\d?)(?P=s) ?(?P<y>\d\d|\d{4})",
         r"(?P<y>\d{4})[-: ]?Q(?P<q>[1-4])",
+        r"(?P<y>\d{4})[- ]?W(?P<w>\d\d?)(?:-?(?P<u>[1-7]))?",
+        r"(?P<y>\d{4})-(?P<m>\d\d)-(?P<d>\d\d)/\d{4}-\d\d-\d\d",  # A period counts from its start.
         r"Q(?P<q>[1-4])[-/ ]?(?P<y>\d{4})",
         r"(?:(?P<d>\d\d?)(?:st|nd|rd|th)?[-/. ]*)?(?P<n>[a-z]{3,9})[-/., ]*(?P<y>\d\d|\d{4})",
         r"(?P<n>[a-z]{3,9})[-/. ]+(?P<d>\d\d?)(?:st|nd|rd|th)?[-/, ]+(?P<y>\d\d|\d{4})",
@@ -38,7 +46,13 @@ _SPELLINGS = [  # a and b are a day and a month in either order
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]* ", re.IGNORECASE)
 
 
-class _Written(NamedTuple):
+class Written(NamedTuple):
+    """A date in its parts.
+
+    They are the year y, the month m or its name n, the day d, the quarter q, the ISO week w and its
+    day u, the day of the year j, and the clock. A clock alone has `undated` too.
+    """
+
     line: int
     text: str
     parts: dict[str, str]
@@ -49,31 +63,55 @@ def is_date(text: str) -> bool:
     return _parts(text) is not None
 
 
-def read_dates(cells: Sequence[tuple[int, str]], order: Order | None) -> list[datetime]:
-    """The dates in (line, text) cells. One order of day and month must suit the whole column."""
-    column = []
-    for line, text in cells:
-        if (parts := _parts(text)) is None:
-            raise FormatError(f"{quote(text)} is not a date. Write it as 2024-01-31.", line)
-        column.append(_Written(line, text, parts))
-    readings, faults = {}, []
-    for each in [order] if order else _orders(column):
+def is_clock(text: str) -> bool:
+    """Whether this is a time of day alone."""
+    return "undated" in (_parts(text) or ())
+
+
+def written(line: int, text: str) -> Written:
+    if (parts := _parts(text) or _rarer_parts(text)) is None:
+        raise FormatError(
+            f"{quote(text)} is not a date. Write it as 2024-01-31, or set time=COLUMN or "
+            "header=LINE if the wrong cells were taken.",
+            line,
+        )
+    return Written(line, text, parts)
+
+
+def assemble(column: Sequence[Written], order: Order, century: int | None = None) -> list[datetime]:
+    """The dates. Two-digit years run on from row to row: from `century`, or to 2068 at most."""
+    fields = [
+        parts | dict(zip(order, (parts["a"], parts["b"], parts["y"]), strict=True))
+        if "a" in parts
+        else parts
+        for _, _, parts in column
+    ]
+    years = np.array([int(parts["y"]) for parts in fields])
+    if (short := years < 100).any():
+        running = np.unwrap(years[short], period=100)
+        shift = (
+            century - running.min() // 100 * 100 if century else (2068 - running.max()) // 100 * 100
+        )
+        years[short] = running + shift
+    dates = []
+    for each, parts, year in zip(column, fields, years.tolist(), strict=True):
         try:
-            readings[each] = _read(column, each)
-        except FormatError as fault:
-            faults.append(fault)
-    if not readings:
-        raise max(faults, key=lambda fault: fault.line or 0)
-    for written, *dates in zip(column, *readings.values(), strict=True):
-        if len(set(dates)) > 1:
-            choice = " or ".join(
-                f"dates={key} for {day.date()}" for key, day in zip(readings, dates, strict=True)
-            )
-            raise FormatError(
-                f"the order of day and month in {quote(written.text)} is ambiguous. Set {choice}.",
-                written.line,
-            )
-    return readings.popitem()[1]
+            clock, days = _clock(parts.get("clock") or "00:00")
+            dates.append(datetime.combine(_day(year, parts), clock) + timedelta(days))
+        except (ValueError, OverflowError):
+            how = f" in the order {order}, which the rows above suit" * ("a" in parts)
+            raise FormatError(f"{quote(each.text)} is no date{how}.", each.line) from None
+    return dates
+
+
+def zone(text: str) -> timezone | None:
+    """The zone that is written as `EST`, `UTC+1`, `-5` or `+01:00`, if it is known."""
+    if text.upper() in _HOURS_EAST:
+        return timezone(timedelta(hours=_HOURS_EAST[text.upper()]))
+    found = re.fullmatch(r"(?i)(?:UTC|GMT)? ?([-+]?)(1[0-4]|0?\d)(?::?([0-5]\d))?", text)
+    return found and timezone(
+        int(f"{found[1]}1") * timedelta(hours=int(found[2]), minutes=int(found[3] or 0))
+    )
 
 
 def from_serial(days: float) -> datetime:
@@ -118,49 +156,57 @@ def _parts(text: str) -> dict[str, str] | None:
         return None
     day, clock, *_ = [*_CLOCK.split(_WEEKDAY.sub("", " ".join(text.split()))), ""]
     if clock and not day:
-        return {"y": "2000", "m": "1", "clock": clock}
+        return {"y": "2000", "m": "1", "clock": clock, "undated": text}
     for spelling in _SPELLINGS:
         if found := spelling.fullmatch(day):
             parts = {key: value for key, value in found.groupdict().items() if value}
-            return parts | {"clock": clock} if parts.get("n", "may").lower() in _MONTHS else None
+            return parts | {"clock": clock} if parts.get("n", "may").lower() in MONTHS else None
     return None
 
 
-def _orders(column: list[_Written]) -> list[Order]:
-    """The orders in use for such dates: `31.01.2024` is never American, `24-01-31` may be ISO."""
-    parts = next((written.parts for written in column if "a" in written.parts), None)
-    if parts is None or parts["s"] == ".":
-        return ["dmy"]
-    return ["dmy", "mdy", "ymd"] if parts["s"] == "-" and len(parts["y"]) == 2 else ["dmy", "mdy"]
+def _rarer_parts(text: str) -> dict[str, str] | None:
+    """Other spellings with one reading: the rest of ISO 8601, and those that name the month."""
+    from dateutil import parser
+
+    try:
+        if any(word in MONTHS for word in re.findall(r"[a-z]+", text.lower())):
+            defaults = datetime(2000, 1, 1), datetime(2004, 3, 2)  # What is left out shows.
+            found, other = (parser.parse(text, default=d, tzinfos=_named_zone) for d in defaults)
+        else:
+            found = other = datetime.fromisoformat(text)
+    except (ValueError, OverflowError, ArithmeticError):
+        return None
+    if found != other or f"{found.year:04}" not in text:
+        return None
+    return _parts(found.isoformat())
 
 
-def _read(column: list[_Written], order: Order) -> list[datetime]:
-    fields = [
-        parts | dict(zip(order, (parts["a"], parts["b"], parts["y"]), strict=True))
-        if "a" in parts
-        else parts
-        for _, _, parts in column
-    ]
-    years = np.array([int(parts["y"]) for parts in fields])
-    if (short := years < 100).any():  # Neighbours are in one century, and none is after 2068.
-        running = np.unwrap(years[short], period=100)
-        years[short] = running + (2068 - running.max()) // 100 * 100
-    dates = []
-    for written, parts, year in zip(column, fields, years.tolist(), strict=True):
-        month = parts.get("m") or _MONTHS.get(parts.get("n", "").lower()) or 3 * int(parts["q"]) - 2
-        try:
-            day = date(year, int(month), int(parts.get("d", 1)))
-            dates.append(datetime.combine(day, _clock(parts["clock"] or "00:00")))
-        except (ValueError, OverflowError):
-            how = f" in the order {order}, which the rows above suit" * ("a" in parts)
-            raise FormatError(f"{quote(written.text)} is no date{how}.", written.line) from None
-    return dates
+def _named_zone(name: str | None, offset: int | None) -> timezone | int | None:
+    if name and offset is None and not zone(name):
+        raise ValueError(name)
+    return zone(name) if name and offset is None else offset
+
+
+def _day(year: int, parts: dict[str, str]) -> date:
+    if "w" in parts:
+        return date.fromisocalendar(year, int(parts["w"]), int(parts.get("u", 1)))
+    if "j" in parts:
+        if not 0 < int(parts["j"]) <= 365 + calendar.isleap(year):
+            raise ValueError(parts["j"])
+        return date(year, 1, 1) + timedelta(int(parts["j"]) - 1)
+    month = (
+        parts.get("m") or MONTHS.get(parts.get("n", "").lower()) or 3 * int(parts.get("q", 1)) - 2
+    )
+    return date(year, int(month), int(parts.get("d", 1)))
 
 
 @lru_cache(maxsize=4096)
-def _clock(text: str) -> time:
-    """`14:30`, `2:30:05 PM`, `14:30Z` or `14:30+01:00`. A zone's name other than UTC is refused."""
-    found = re.fullmatch(r"(\d+)(:[\d:.,]+) ?([AP]M)? ?(.*)", text.upper())
-    hour, rest, half, zone = found.groups() if found else ("", "", "", "")
-    hours = int(hour) % 12 + 12 * (half == "PM") if half else int(hour)
-    return time.fromisoformat(f"{hours:02}{rest}{'Z' if zone in ('UTC', 'GMT') else zone}")
+def _clock(text: str) -> tuple[time, int]:
+    """`14:30`, `2:30:05 PM`, `14:30Z` or `14:30+01:00`, and the days to add: 1 for `24:00`."""
+    found = re.fullmatch(r"(\d+)(:[\d:.,]+) ?(?:([AP])\.?M\.?)? ?(.*)", text.upper())
+    hour, rest, half, name = found.groups() if found else ("", "", "", "")
+    hours = int(hour) % 12 + 12 * (half == "P") if half else int(hour)
+    days = int(hours == 24 and not rest.strip(":.,0"))
+    known = zone(name) if not name[:1].isdecimal() else None
+    clock = time.fromisoformat(f"{hours - 24 * days:02}{rest}{'' if known else name}")
+    return clock.replace(tzinfo=known or clock.tzinfo), days

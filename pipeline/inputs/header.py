@@ -7,7 +7,9 @@ from itertools import pairwise, product
 from typing import TypeVar
 
 from pipeline.inputs import cells, numbers
-from pipeline.inputs.cells import Record
+from pipeline.inputs.cells import Record, is_value, is_word
+from pipeline.inputs.dates import is_date
+from pipeline.inputs.names import Column, is_label, is_time, may_be_time, plain
 from pipeline.inputs.text import FormatError, fold, quote
 
 T = TypeVar("T", bound=Hashable)
@@ -37,6 +39,24 @@ def usual_width(rows: Sequence[Record]) -> int:
     return commonest(sorted((len(row.cells) for row in rows), reverse=True))
 
 
+def naming(*wanted: Column | None, labelled: bool = False) -> Callable[[Record], bool]:
+    """An `is_header` for the row that has all these columns.
+
+    A number that could be a column's position names none, since data may hold it too. If the rows
+    are `labelled`, it does in a row like `strain,1,2`.
+    """
+    names = {plain(name) for name in wanted if isinstance(name, str)}
+
+    def is_header(row: Record) -> bool:
+        if labelled and is_word(row.cells[0]) and all(map(str.isdecimal, row.cells[1:])):
+            sought = names
+        else:
+            sought = {n for n in names if not (n.isdecimal() and float(n) <= len(row.cells))}
+        return bool(sought) and sought <= set(map(plain, row.cells))
+
+    return is_header
+
+
 def stated_header(records: list[Record], line: int) -> tuple[Record | None, int]:
     if line is False or line == 0:
         return None, next((i for i, r in enumerate(records) if r.values()), 0)
@@ -50,6 +70,105 @@ def find_header(
     top: list[Record], separator: str, is_header: Callable[[Record], bool] | None, notes: list[str]
 ) -> tuple[Record | None, int]:
     """The header, if there is one, and where the data begins."""
+    facts = _count_facts(top, is_header, notes)
+    header, start = _header(top[facts:], separator, is_header, notes)
+    return header, facts + start
+
+
+def below_header(records: list[Record]) -> int:
+    """How many of the rows below a header belong to it, such as units, types and codes."""
+    data = next((record for record in records if record.values() and not is_comment(record)), None)
+    count = 0
+    for index, record in enumerate(records):
+        if (is_units(record) and not index) or (data and _describes(record, data)):
+            count = index + 1
+        elif not is_comment(record):
+            break
+    return count
+
+
+def completed(header: Record, others: list[Record], data: Record) -> Record:
+    """The header with what its lower rows add, as pandas saves names on two levels."""
+    names = header.cells
+    for record in others:
+        if record.line > header.line and is_date(data.cells[0]):
+            if len(record.cells) == 1 and is_time(record.cells[0]):
+                names = [record.cells[0], *names[1:]]
+            elif len({*names}) < len(names) == len(record.cells):
+                pairs = zip(names, record.cells, strict=True)
+                names = [f"{a} {b}".strip() if names.count(a) > 1 else a for a, b in pairs]
+    return Record(header.line, names)
+
+
+def _describes(record: Record, data: Record) -> bool:
+    """Whether a row of words stands over values, and cannot be a named row without any."""
+    over = {
+        a: b
+        for a, b in zip(record.cells, data.cells, strict=False)
+        if is_word(a) and b and not is_word(b)
+    }
+    if not over or record.values() or is_comment(record):
+        return False
+    named = record.cells[0] and (len(record.cells) == 1 or is_word(data.cells[0]))
+    return not named or len(over) > 1 or any(map(is_date, over.values()))
+
+
+def _kinds(record: Record) -> str:
+    """A letter for each cell: a number, a date, a word, or `.` for none."""
+    return "".join(
+        "n" if numbers.is_number(cell) else "d" if is_date(cell) else "w" if is_word(cell) else "."
+        for cell in record.cells
+    )
+
+
+def _begins_like(record: Record, data: Record) -> bool:
+    pairs = zip(_kinds(record), _kinds(data), strict=False)
+    return all(a == b or "." in (a, b) for a, b in pairs)
+
+
+def _count_facts(
+    top: list[Record], is_header: Callable[[Record], bool] | None, notes: list[str]
+) -> int:
+    """How many rows lie above the header and end with values, as `Latitude,52.1` does."""
+    valued = [i for i, record in enumerate(top) if record.values() and not is_comment(record)]
+    sought = [i for i, record in enumerate(top) if is_header and is_header(record)]
+    for count, (last, first) in enumerate(pairwise(valued), 1):
+        facts, data = [top[i] for i in valued[:count]], top[first]
+        kinds = [_kinds(r) for r in facts if r.values() > 1 or is_value(r.cells[0])]
+        if len({*kinds}) < len(kinds):
+            return 0  # They are a table themselves.
+        alike = any(_is_like(fact, data) for fact in facts)
+        for index in range(last + 1, first):
+            names = top[index].cells
+            if is_comment(top[index]) or len(names) < max(2, len(data.cells) - 1):
+                continue
+            if any(names == r.cells for r in top[:last]) or (
+                alike and min(sought, default=last) < last
+            ):
+                return 0
+            named = index in sought or is_label(names[0])
+            if alike and named:
+                notes.append(
+                    f"The rows above the header, on line {top[index].line}, were left out. If they "
+                    "are data, move the header above them."
+                )
+            if named or (not alike and (is_value(data.cells[0]) or any(map(may_be_time, names)))):
+                return last + 1
+    return 0
+
+
+def _is_like(record: Record, data: Record) -> bool:
+    """Whether a row could be one of the same table."""
+    if is_value(data.cells[0]):
+        return len(record.cells) > 1 and _kinds(record)[0] in (_kinds(data)[0], ".")
+    return _begins_like(record, data) and (
+        len(record.cells) == len(data.cells) or record.values() > 1
+    )
+
+
+def _header(
+    top: list[Record], separator: str, is_header: Callable[[Record], bool] | None, notes: list[str]
+) -> tuple[Record | None, int]:
     counts = [0 if is_comment(record) else record.values() for record in top]
     if not any(counts):
         return None, len(top)
@@ -64,14 +183,75 @@ def find_header(
     first = next(i for i in [*full, len(top)] if i not in named)
     if named := [i for i in named if i < first] or [i for i in named if not counts[i]][:1]:
         index = max(named, key=lambda i: (not is_comment(top[i]), i))
-        if len(top[index].cells) <= width + 1 or not is_comment(top[index]):
+        size = len(top[index].cells)
+        names_index = size == 1 < width and is_time(top[index].cells[0])  # As pandas saves it.
+        if not names_index and (size <= width + 1 or not is_comment(top[index])):
             return top[index], index + 1
-    if _numbers_columns(top[start], top[start + 1 :], notes):
-        return top[start], start + 1
+    while start and _is_uneven_data(top[:start], top[start], separator, notes):
+        start -= 1
+    row, rest = top[start], [r for r in top[start + 1 :] if r.values() and not is_comment(r)]
+    if _names_values(row, rest) or _numbers_columns(row, top[start + 1 :], notes):
+        return row, start + 1
     above = [r for r in top[:start] if not is_comment(r) and not is_units(r)]
+    if header := _among(above, row, width, separator):
+        return header, start
+    if rest and is_word(row.cells[0]) and all(is_value(r.cells[0]) for r in rest):
+        notes.append(
+            f"Line {row.line}, {quote(','.join(row.cells))}, was taken for a header. Set "
+            "header=true if it is one, or header=false if it is data."
+        )
+        return row, start + 1
+    return None, start
+
+
+def _among(above: list[Record], data: Record, width: int, separator: str) -> Record | None:
+    """Of the rows above the data the last, unless it is a title or describes a row of names."""
+    full = [record for record in above if len(record.cells) == width > 1]
+    if timed := [record for record in full if any(map(may_be_time, record.cells))]:
+        full = timed[-1:]
+    lower = [record for record in above if full and record.line > full[0].line]
+    if lower and all(_describes(record, data) for record in lower):
+        has_gaps = len(lower[-1].cells) < width or not lower[-1].cells[0]
+        if timed or (has_gaps and is_date(data.cells[0])):
+            return full[0]
     size = len(above[-1].cells) if above else 0
     is_title = size < max(min(2, width), width - 1) or (size > width and separator == " ")
-    return (None if is_title else above[-1]), start
+    return None if is_title else above[-1]
+
+
+def _is_uneven_data(above: list[Record], data: Record, separator: str, notes: list[str]) -> bool:
+    """Whether the last row above the data is data too, with a remark or without its last values."""
+    *higher, record = above
+    if is_comment(record) or len(record.cells) < 2 or not record.values():
+        return False
+    if "d" in _kinds(record) and _kinds(record).find("d") == _kinds(data).find("d"):
+        return separator != " " or _begins_like(record, data)
+    if not _begins_like(record, data):
+        return False
+    if any(
+        len(r.cells) >= len(data.cells) and not (r.values() or is_comment(r)) for r in higher[-1:]
+    ):
+        return True
+    if len(record.cells) <= len(data.cells):
+        return False
+    if separator == " " and all(map(str.isdecimal, filter(is_value, record.cells))):
+        notes.append(
+            f"Line {record.line}, {quote(' '.join(record.cells))}, was taken for a title. Set "
+            "header=false if it is data."
+        )
+        return False
+    return True
+
+
+def _names_values(first: Record, rest: list[Record]) -> bool:
+    """Whether a row with values is a header, as `time,10` and `species,2020` are."""
+    if not rest or any(record.cells[0] == first.cells[0] != "" for record in rest):
+        return False
+    years = all(re.fullmatch(r"\d{4}", cell) or is_word(cell) for cell in first.cells)
+    return (years and is_label(first.cells[0]) and is_word(rest[0].cells[0])) or any(
+        may_be_time(name) and is_word(name) and is_value(cell)
+        for name, cell in zip(first.cells, rest[0].cells, strict=False)
+    )
 
 
 def _numbers_columns(first: Record, rest: list[Record], notes: list[str]) -> bool:

@@ -3,8 +3,12 @@
 import math
 import re
 from collections.abc import Iterable
+from decimal import Decimal
 
 from pipeline.inputs.text import FormatError, quote
+
+UNSAVED = "=formula with no saved value"  # The text of such a cell of a workbook.
+RESAVE = "Open the workbook in a spreadsheet program, and save it."
 
 _ABSENT = {"", "na", "nan", "n/a", "n.a.", "<na>", "nat", "null", "none", "missing", "?"}
 _ABSENT |= {".", "..", "...", "-", "--", "–", "—"}
@@ -38,11 +42,19 @@ def number(text: str, line: int, decimal: str | None = None, what: str = "a coor
     standard = _standard(text, decimal)
     if standard is None and is_absent(text):
         return math.nan
+    if text == UNSAVED:
+        raise FormatError(f"a formula has no saved value. {RESAVE}", line)
     if standard is None or not abs(value := float(standard)) < 1e100:
         raise FormatError(
             f"{quote(text)} is not {what}. Write a plain number, or NA if it is missing.", line
         )
     return float(f"{value / 100:.15g}") if is_percent(text) else value
+
+
+def exact(text: str, decimal: str) -> Decimal | None:
+    """The number with all its digits, as a long code needs, or None if this is no plain number."""
+    standard = _standard(text, decimal) if len(text) < 99 and not is_percent(text) else None
+    return Decimal(standard) if standard and math.isfinite(float(standard)) else None
 
 
 def spell(value: float) -> str:

@@ -3,43 +3,42 @@
 import csv
 import io
 import os
-import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypedDict, Unpack
+from typing import TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.errors import InputError, suggestion
+from pipeline.errors import InputError
 from pipeline.inputs import cells, numbers
 from pipeline.inputs.body import data_rows
 from pipeline.inputs.cells import Record
 from pipeline.inputs.header import (
     aligned,
+    below_header,
+    completed,
     find_header,
     is_comment,
-    is_units,
     stated_header,
     usual_width,
 )
+from pipeline.inputs.names import Column, find_column
 from pipeline.inputs.text import (
     FormatError,
     blame,
     decode,
-    fold,
     place,
     quote,
     read_bytes,
-    some,
 )
+from pipeline.inputs.where import Where, select
 from pipeline.inputs.workbooks import is_workbook, split_workbook
 
 Array = NDArray[np.float64]
-Column = str | int  # a name, or a position from 0
-Where = Mapping[str, Any]  # column → the value, or the values, of the rows to keep
 
 
 class NoTable(FormatError):
@@ -67,6 +66,7 @@ class Table:
     separator: str = ""  # none in a workbook or a data frame
     decimal: str | None = None
     notes: list[str] = field(default_factory=list)
+    left_out: Counter[str] = field(default_factory=Counter)  # how many rows, by the reason
 
     @property
     def width(self) -> int:
@@ -87,6 +87,11 @@ class Table:
         """The position of a column. Letter case and a unit in brackets matter only if need be."""
         return find_column(self.names, name)
 
+    def title(self, column: int) -> str:
+        """A column as a message names it."""
+        name = self.names[column]
+        return quote(name) if name and name != str(column) else f"column {column}"
+
     def texts(self, column: int) -> list[str]:
         return [row.cell(column) for row in self.rows]
 
@@ -95,18 +100,37 @@ class Table:
         filled = [cell for cell in self.texts(column) if not numbers.is_absent(cell)]
         return 2 * sum(map(numbers.is_number, filled)) <= len(filled)
 
+    def account(self) -> str:
+        """How many rows are used, and how many were left out and why."""
+        reasons = ", ".join(f"{count:,} {why}" for why, count in self.left_out.items())
+        return f"{len(self.rows):,} used" + (
+            f"; left out: {reasons}" if reasons else ", none left out"
+        )
+
+    def keeping(self, kept: Iterable[bool], why: str) -> "Table":
+        """With only some rows. The others are counted under `why`."""
+        rows = [row for row, keep in zip(self.rows, kept, strict=True) if keep]
+        more = Counter({why: len(self.rows) - len(rows)})
+        return replace(self, rows=rows, left_out=self.left_out + more)
+
     def where(self, wanted: Where | None) -> "Table":
         """Only the rows that hold the wanted values."""
-        rows = self.rows
+        decimal = self.decimal or ("," if self.separator == ";" else ".")
+        kept = [True] * len(self.rows)
         for name, values in (wanted or {}).items():
-            column = self.column(name)
-            keep = select([row.cell(column) for row in rows], name, values)
-            rows = [row for row, kept in zip(rows, keep, strict=True) if kept]
-        return replace(self, rows=rows)
+            own = select(self.texts(self.column(name)), name, values, self.notes, decimal)
+            if not any(kept := [a and b for a, b in zip(kept, own, strict=True)]):
+                raise FormatError(f"where: no row has all of {wanted}.")
+        return self.keeping(kept, "by where")
 
     def misfit(self, row: Record, width: int) -> str | None:
         """Why a row's cells cannot be matched with the columns, if they cannot."""
-        if len(row.cells) > width or (self.separator == " " and len(row.cells) < width):
+        rest = row.cells[width:]
+        if rest and not (
+            self.header or cells.is_word(row.cell(width - 1)) or Record(0, rest).values()
+        ):
+            return None  # A remark after the last value.
+        if rest or (self.separator == " " and len(row.cells) < width):
             why = {",": "a decimal comma needs semicolons between the cells"}
             why[" "] = "between spaces, a name of two words needs quotes and a gap needs NA"
             hint = why.get(self.separator, "every column needs a name")
@@ -196,14 +220,19 @@ def parse_table(
         header, start = find_header(records[:200], separator, is_header, notes)
     else:
         header, start = stated_header(records, line)
-    if header and start < len(records) and is_units(records[start]):
-        start += 1
+    start += below_header(records[start : start + 200]) if header else 0
     rows = data_rows(records[start:], header, notes)
     if not rows:
         raise NoTable("no rows of data found.")
     above = [r for r in records[:start] if r is not header and not is_comment(r)]
-    header = header and aligned(header, rows, separator)
-    return Table(source, header, rows, above, separator, decimal, notes)
+    header = header and aligned(completed(header, above, rows[0]), rows, separator)
+    left_out = Counter(
+        {
+            "of titles or units": len(above),
+            "of comments, summaries or footnotes": len(records) - start - len(rows),
+        }
+    )
+    return Table(source, header, rows, above, separator, decimal, notes, +left_out)
 
 
 def table_text(header: Sequence[str], rows: Iterable[Iterable[object]], missing: str = "NA") -> str:
@@ -217,39 +246,3 @@ def table_text(header: Sequence[str], rows: Iterable[Iterable[object]], missing:
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     writer.writerows(map(cell, row) for row in [header, *rows])
     return text.getvalue()
-
-
-def naming(*wanted: Column | None) -> Callable[[Record], bool]:
-    """An `is_header` for the row that has all these columns."""
-    names = {_plain(name) for name in wanted if isinstance(name, str)}
-    return lambda row: bool(names) and names <= set(map(_plain, row.cells))
-
-
-def find_column(names: Sequence[str], name: Column) -> int:
-    text = str(name)
-    for same in (str, fold, _plain):
-        found = [i for i, known in enumerate(names) if same(known) == same(text)]
-        if len(found) > 1:
-            raise FormatError(f"{len(found)} columns are called {quote(text)}. Rename one.")
-        if found:
-            return found[0]
-    if text.isdecimal() and int(text) < len(names):
-        return int(text)
-    raise FormatError(
-        f"no column is called {quote(text)}. {suggestion(text, filter(None, names[:40]))} "
-        "If the header was missed, set header=LINE or separator=…."
-    )
-
-
-def select(texts: Sequence[str], name: str, wanted: object) -> list[bool]:
-    """Which cells of the column `name` hold the wanted value, or one of a list of them."""
-    values = Record.of(0, wanted if isinstance(wanted, list | tuple) else [wanted]).cells or [""]
-    keep = [fold(text) in map(fold, values) for text in texts]
-    if not any(keep):
-        known = some(list(dict.fromkeys(texts)))
-        raise FormatError(f"where: no row has {some(values)} under {quote(name)}, only {known}.")
-    return keep
-
-
-def _plain(name: str) -> str:
-    return fold(re.sub(r"\([^()]*\)|\[[^\[\]]*\]|^#", "", name))

@@ -23,6 +23,9 @@ from pipeline.inputs.table import Array
 from pipeline.inputs.text import FormatError, blame, decode, fold, quote, read_bytes
 
 _SUPPORT = re.compile(r"[-+\d.eE/%]*|NA", re.IGNORECASE)
+_PART = r"[^{},:]+,\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*"
+_SIMMAP = re.compile(rf":\s*\{{({_PART}(?::{_PART})*)\}}")  # `:{wet,0.4:dry,0.6}`
+_ROUNDING = 1e-8  # A branch may be negative by this share of the longest.
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +106,11 @@ def read_tree(source: str | Path, *, index: int | None = None, encoding: str = "
     name = "the tree" if is_text else str(source)
     with blame(name):
         text = str(source) if is_text else decode(read_bytes(Path(source)), encoding, notes)
-        found = list(islice(_trees(text), index or 0, 2 if index is None else index + 1))
+        found = list(
+            islice(
+                _trees(_SIMMAP.sub(_summed, text)), index or 0, 2 if index is None else index + 1
+            )
+        )
         if not found:
             which = f" of index {index}, counted from 0," if index else ""
             raise FormatError(f"no tree{which} was found. The formats are Newick and NEXUS.")
@@ -113,7 +120,12 @@ def read_tree(source: str | Path, *, index: int | None = None, encoding: str = "
                 found[1][0][0].line,
             )
         parents, lengths, names = _join(*found[0])
-    if parents.count(0) == 3 and "[&R]" not in text.upper():
+    if re.search(r"(?im)\[&U\]|^\s*utree\b", text):
+        notes.append(
+            "The tree is marked as unrooted, but its outermost node is used as the root. Root it "
+            "first, or remove the mark if that node is the root."
+        )
+    elif parents.count(0) == 3 and "[&R]" not in text.upper():
         notes.append("The root has three children, as in an unrooted tree. It is used as the root.")
     return Tree(np.array(parents), np.array(lengths), names, tuple(notes), name)
 
@@ -162,6 +174,12 @@ def _label(name: str) -> str:
 def _value(value: Array) -> str:
     numbers = ",".join(f"{number:.10g}" for number in value.ravel().tolist())
     return f"{{{numbers}}}" if value.ndim else numbers
+
+
+def _summed(branch: re.Match[str]) -> str:
+    """The length of a branch that SIMMAP gives as the time in each state."""
+    length = math.fsum(float(part.partition(",")[2]) for part in branch[1].split(":"))
+    return f":{length!r}" + "\n" * branch[0].count("\n")
 
 
 def _statements(text: str) -> Iterator[list[_Token]]:
@@ -247,15 +265,18 @@ def _join(
             lengths.append(float(text.replace("−", "-")))
         except ValueError:
             lengths.append(math.nan)
-        if not 0 <= lengths[-1] < math.inf:
+    least = -_ROUNDING * max(filter(math.isfinite, lengths))
+    for node, length in enumerate(lengths):
+        if not least <= length < math.inf:
+            text = " ".join(written.get(node, ()))
             tip = next(i for i in range(node, len(parents)) if i not in inner)
             above = f"{'the clade that begins with ' * (tip != node)}{quote(names[tip])}"
             fault = f"the length {quote(text)}" if text else "no length"
-            fault = fault.replace("the", "the negative", lengths[-1] < 0)
+            fault = fault.replace("the", "the negative", length < 0)
             raise FormatError(
                 f"the branch above {above} has {fault}. It needs a number, 0 or more.", lines[node]
             )
-    return parents, lengths, names
+    return parents, [max(length, 0.0) for length in lengths], names
 
 
 def _names(labels: list[str], inner: set[int], lines: Sequence[int]) -> tuple[str, ...]:

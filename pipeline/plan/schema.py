@@ -171,7 +171,7 @@ class Reading(Section):
     header: StrictBool | Count | None = None
     """The header's line; `true` for the first row, `false` if there is none."""
     sheet: Name | None = None
-    """A workbook's sheet. By default the first that holds values."""
+    """A workbook's sheet. By default the first visible one that holds values."""
 
 
 class Shapes(Reading):
@@ -333,8 +333,8 @@ class Observed(Reading):
     """See [Noise](#noise). Left out, the values are exact."""
     scale: float | dict[Name, float] | None = None
     """A factor for the values, or one for some columns by name."""
-    missing: list[float] | None = None
-    """Numbers that mark a missing value."""
+    missing: list[Annotated[float | str, Field(union_mode="left_to_right")]] | None = None
+    """Numbers or words that mark a missing value."""
     where: dict[Name, Any] | None = None
     """Keeps the rows with this value, or one of these values, in a column."""
 
@@ -346,18 +346,24 @@ class Series(Observed):
     """A table with a row for each time."""
     data: dict[Name, list[str | float | None]] | None = None
     """The columns themselves, in place of a file."""
-    time: Name | None = None
-    """The column of numbers or dates. By default the first that looks like one, as `year` does."""
+    time: Name | Annotated[list[Name], Field(min_length=1)] | None = None
+    """The column of numbers or dates, or a list such as `[year, month, day]`. By default the first
+    that looks like one, with the other parts of its time."""
     unit: str | None = None
     """What dates are counted in: `years` (the default), `months`, `days` and so on."""
-    dates: Literal["dmy", "mdy", "ymd", "serial", "numbers"] | None = None
-    """How dates that could be read in two ways are written."""
+    dates: str | None = None
+    """How times that could be read in two ways are written: `dmy`, `mdy`, `ymd`, `serial`, `unix`,
+    `numbers`, or a pattern such as `yyyyddd`."""
+    century: Annotated[StrictInt, Field(ge=100, le=9900, multiple_of=100)] | None = None
+    """That of the earliest two-digit year, such as 1900."""
     since: float | str | None = None
     """The first time to keep."""
     until: float | str | None = None
     """The last time to keep. `1998` and `1998-12` span all their days."""
     every: Count | None = None
-    """Keeps the first of those rows, and then every so many."""
+    """Keeps the first of those times, and then every so many."""
+    replicates: StrictBool | None = None
+    """Whether rows that share a time measure one state. They need `noise`."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -51,6 +51,8 @@ def read_landmarks(
     """
     path, hints, notes = Path(path), Hints(dim, rows, order, ignore, each), list[str]()
     _check(hints, reading)
+    if words := [code for code in missing or () if isinstance(code, str)]:
+        raise InputError(f"missing must list numbers for landmarks, not {words}.")
     with blame(path):
         data = read_bytes(path)
         if path.suffix.lower() == ".npy":

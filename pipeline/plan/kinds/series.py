@@ -68,7 +68,8 @@ class Series(Observed):
         return {
             "dim": len(self.start),
             "rows": len(rows.times),
-            "span": f"{rows.labels[0]} to {rows.labels[-1]}, {rows.clock}",
+            "span": rows.summary["span"],
+            "table": rows.summary,
             "columns": dict(zip(rows.columns, self.noise.coordinates.tolist(), strict=True)),
             "times": rows.times,
             "values": np.ma.masked_invalid(rows.values),
@@ -80,9 +81,12 @@ class Series(Observed):
 def _read(section: schema.Series) -> series.Series:
     keys = section.model_dump(exclude_none=True, exclude={"file", "data", "noise", "columns"})
     counts, columns = bool(section.noise and section.noise.poisson), list(section.columns or ())
+    gaussian = section.noise and section.noise.gaussian
+    noisy = bool(np.all(gaussian.sd) if gaussian else section.noise)
     with keys_under("series"):
+        source = section.file or section.data
         return series.read_series(
-            section.file or section.data, columns=columns or None, counts=counts, **keys
+            source, columns=columns or None, counts=counts, noisy=noisy, **keys
         )
 
 

@@ -119,7 +119,7 @@ class Trees(Observed):
         return (
             {"dim": self.start.size, "tips": len(tree.tips), "nodes": len(tree.names)}
             | {"depth": low if low == high else f"{low} to {high}", "specimens": len(tips.nodes)}
-            | ({"columns": columns} if columns else {})
+            | ({"columns": columns, "table": tips.summary} if columns else {})
             | {
                 "species": np.take(tree.names, tips.nodes),
                 "values": np.ma.masked_invalid(tips.values),
