@@ -4,7 +4,7 @@ import re
 
 from pipeline.inputs import cells, numbers
 from pipeline.inputs.cells import Record
-from pipeline.inputs.header import is_comment, usual_width
+from pipeline.inputs.rows import is_comment, usual_width
 from pipeline.inputs.text import some
 
 _SUMMARY = re.compile(

@@ -1,42 +1,25 @@
 """Which row of a table is its header, and where its data begins."""
 
 import re
-from collections import Counter
-from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
-from itertools import pairwise, product
-from typing import TypeVar
+from collections.abc import Callable
+from itertools import pairwise
 
-from pipeline.inputs import cells, numbers
+from pipeline.inputs import numbers
 from pipeline.inputs.cells import Record, is_value, is_word
 from pipeline.inputs.dates import is_date
 from pipeline.inputs.names import Column, is_label, is_time, may_be_time, plain
+from pipeline.inputs.preamble import count_facts, describes
+from pipeline.inputs.rows import (
+    array_indices,
+    begins_like,
+    commonest,
+    is_comment,
+    is_counter,
+    is_units,
+    kinds,
+    usual_width,
+)
 from pipeline.inputs.text import FormatError, fold, quote
-
-T = TypeVar("T", bound=Hashable)
-
-
-def commonest(items: Iterable[T]) -> T:
-    """The most frequent item; the first of them if several tie."""
-    return Counter(items).most_common(1)[0][0]
-
-
-def is_counter(texts: Sequence[str], starts: Collection[int] = (0, 1)) -> bool:
-    """Whether these are 0, 1, 2, … or 1, 2, 3, …"""
-    return any(all(text == str(i) for i, text in enumerate(texts, start)) for start in starts)
-
-
-def array_indices(names: Sequence[str]) -> tuple[int, bool] | None:
-    """For R's `1.1,2.1,1.2…` or `1.1,1.2,2.1…`: how many axes, and whether the axis comes first."""
-    for dim, axis_first in product((2, 3), (True, False)):
-        pairs = [(i % dim + 1, i // dim + 1)[:: 1 if axis_first else -1] for i in range(len(names))]
-        same = all(n.lstrip("X") == f"{a}.{b}" for n, (a, b) in zip(names, pairs, strict=True))
-        if same and len(names) > dim and not len(names) % dim:
-            return dim, axis_first
-    return None
-
-
-def usual_width(rows: Sequence[Record]) -> int:
-    return commonest(sorted((len(row.cells) for row in rows), reverse=True))
 
 
 def naming(*wanted: Column | None, labelled: bool = False) -> Callable[[Record], bool]:
@@ -70,100 +53,9 @@ def find_header(
     top: list[Record], separator: str, is_header: Callable[[Record], bool] | None, notes: list[str]
 ) -> tuple[Record | None, int]:
     """The header, if there is one, and where the data begins."""
-    facts = _count_facts(top, is_header, notes)
+    facts = count_facts(top, is_header, notes)
     header, start = _header(top[facts:], separator, is_header, notes)
     return header, facts + start
-
-
-def below_header(records: list[Record]) -> int:
-    """How many of the rows below a header belong to it, such as units, types and codes."""
-    data = next((record for record in records if record.values() and not is_comment(record)), None)
-    count = 0
-    for index, record in enumerate(records):
-        if (is_units(record) and not index) or (data and _describes(record, data)):
-            count = index + 1
-        elif not is_comment(record):
-            break
-    return count
-
-
-def completed(header: Record, others: list[Record], data: Record) -> Record:
-    """The header with what its lower rows add, as pandas saves names on two levels."""
-    names = header.cells
-    for record in others:
-        if record.line > header.line and is_date(data.cells[0]):
-            if len(record.cells) == 1 and is_time(record.cells[0]):
-                names = [record.cells[0], *names[1:]]
-            elif len({*names}) < len(names) == len(record.cells):
-                pairs = zip(names, record.cells, strict=True)
-                names = [f"{a} {b}".strip() if names.count(a) > 1 else a for a, b in pairs]
-    return Record(header.line, names)
-
-
-def _describes(record: Record, data: Record) -> bool:
-    """Whether a row of words stands over values, and cannot be a named row without any."""
-    over = {
-        a: b
-        for a, b in zip(record.cells, data.cells, strict=False)
-        if is_word(a) and b and not is_word(b)
-    }
-    if not over or record.values() or is_comment(record):
-        return False
-    named = record.cells[0] and (len(record.cells) == 1 or is_word(data.cells[0]))
-    return not named or len(over) > 1 or any(map(is_date, over.values()))
-
-
-def _kinds(record: Record) -> str:
-    """A letter for each cell: a number, a date, a word, or `.` for none."""
-    return "".join(
-        "n" if numbers.is_number(cell) else "d" if is_date(cell) else "w" if is_word(cell) else "."
-        for cell in record.cells
-    )
-
-
-def _begins_like(record: Record, data: Record) -> bool:
-    pairs = zip(_kinds(record), _kinds(data), strict=False)
-    return all(a == b or "." in (a, b) for a, b in pairs)
-
-
-def _count_facts(
-    top: list[Record], is_header: Callable[[Record], bool] | None, notes: list[str]
-) -> int:
-    """How many rows lie above the header and end with values, as `Latitude,52.1` does."""
-    valued = [i for i, record in enumerate(top) if record.values() and not is_comment(record)]
-    sought = [i for i, record in enumerate(top) if is_header and is_header(record)]
-    for count, (last, first) in enumerate(pairwise(valued), 1):
-        facts, data = [top[i] for i in valued[:count]], top[first]
-        kinds = [_kinds(r) for r in facts if r.values() > 1 or is_value(r.cells[0])]
-        if len({*kinds}) < len(kinds):
-            return 0  # They are a table themselves.
-        alike = any(_is_like(fact, data) for fact in facts)
-        for index in range(last + 1, first):
-            names = top[index].cells
-            if is_comment(top[index]) or len(names) < max(2, len(data.cells) - 1):
-                continue
-            if any(names == r.cells for r in top[:last]) or (
-                alike and min(sought, default=last) < last
-            ):
-                return 0
-            named = index in sought or is_label(names[0])
-            if alike and named:
-                notes.append(
-                    f"The rows above the header, on line {top[index].line}, were left out. If they "
-                    "are data, move the header above them."
-                )
-            if named or (not alike and (is_value(data.cells[0]) or any(map(may_be_time, names)))):
-                return last + 1
-    return 0
-
-
-def _is_like(record: Record, data: Record) -> bool:
-    """Whether a row could be one of the same table."""
-    if is_value(data.cells[0]):
-        return len(record.cells) > 1 and _kinds(record)[0] in (_kinds(data)[0], ".")
-    return _begins_like(record, data) and (
-        len(record.cells) == len(data.cells) or record.values() > 1
-    )
 
 
 def _header(
@@ -210,7 +102,7 @@ def _among(above: list[Record], data: Record, width: int, separator: str) -> Rec
     if timed := [record for record in full if any(map(may_be_time, record.cells))]:
         full = timed[-1:]
     lower = [record for record in above if full and record.line > full[0].line]
-    if lower and all(_describes(record, data) for record in lower):
+    if lower and all(describes(record, data) for record in lower):
         has_gaps = len(lower[-1].cells) < width or not lower[-1].cells[0]
         if timed or (has_gaps and is_date(data.cells[0])):
             return full[0]
@@ -224,9 +116,9 @@ def _is_uneven_data(above: list[Record], data: Record, separator: str, notes: li
     *higher, record = above
     if is_comment(record) or len(record.cells) < 2 or not record.values():
         return False
-    if "d" in _kinds(record) and _kinds(record).find("d") == _kinds(data).find("d"):
-        return separator != " " or _begins_like(record, data)
-    if not _begins_like(record, data):
+    if "d" in kinds(record) and kinds(record).find("d") == kinds(data).find("d"):
+        return separator != " " or begins_like(record, data)
+    if not begins_like(record, data):
         return False
     if any(
         len(r.cells) >= len(data.cells) and not (r.values() or is_comment(r)) for r in higher[-1:]
@@ -256,7 +148,7 @@ def _names_values(first: Record, rest: list[Record]) -> bool:
 
 def _numbers_columns(first: Record, rest: list[Record], notes: list[str]) -> bool:
     """Whether a first row is the `0,1,2…` of pandas, or the `1.1,2.1,1.2…` of an array in R."""
-    names = first.cells[not cells.is_value(first.cells[0]) :]
+    names = first.cells[not is_value(first.cells[0]) :]
     if not rest or not names:
         return False
     counted = is_counter(names, [int(names[0])] if re.fullmatch(r"\d{1,4}", names[0]) else [])
@@ -276,30 +168,15 @@ def _numbers_columns(first: Record, rest: list[Record], notes: list[str]) -> boo
     return taken
 
 
-def is_comment(record: Record) -> bool:
-    """Whether a row opens with a `#` that is not part of `#N/A` or of a name such as `#12`."""
-    first = record.cells[0]
-    if not first.startswith(("#", "//", "% ")) or numbers.is_absent(first):
-        return False
-    return not first.split()[0].strip("#/%") or record.values() < 2
-
-
 def _is_data(record: Record, width: int, least: int) -> bool:
     """Whether a row holds values, even if they are missing, and is not a title."""
     if is_comment(record):
         return False
-    values = [cells.is_value(cell) or numbers.is_absent(cell) for cell in record.cells]
+    values = [is_value(cell) or numbers.is_absent(cell) for cell in record.cells]
     if len(values) == width:
         filled = [value for value, cell in zip(values, record.cells, strict=True) if cell]
         return any(filled) and not is_units(record)
     return all(values) or (values == sorted(values) and record.values() >= max(least, 2))
-
-
-def is_units(record: Record) -> bool:
-    """Whether a row is like `,mm,(kg),-`."""
-    unit = r"[(\[].*[)\]]|[-%]|units?|[µμumck]?[mgls]|px|pixels?|°[CF]?|h|min|days?|years?|count"
-    filled = list(filter(None, record.cells))
-    return len(record.cells) > 1 and all(re.fullmatch(unit, cell, re.I) for cell in filled)
 
 
 def aligned(header: Record, rows: list[Record], separator: str) -> Record:

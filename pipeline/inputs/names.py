@@ -38,9 +38,8 @@ def is_label(name: str) -> bool:
 
 def is_index(name: str) -> bool:
     """Whether this is what R, pandas or a logger calls the numbers of the rows."""
-    return bool(
-        re.fullmatch(r"(unnamed: \d+|row ?(names?)?|index|id|no\.?|record|x)?", plain(name))
-    )
+    usual = r"(unnamed: \d+|row ?(names?)?|index|id|no\.?|record)?"
+    return name == "X" or bool(re.fullmatch(usual, plain(name)))
 
 
 def find_column(names: Sequence[str], name: Column) -> int:

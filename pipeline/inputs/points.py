@@ -9,8 +9,9 @@ import numpy as np
 
 from pipeline.errors import InputError
 from pipeline.inputs import npy
-from pipeline.inputs.header import is_counter, naming
+from pipeline.inputs.header import naming
 from pipeline.inputs.names import Column
+from pipeline.inputs.rows import is_counter
 from pipeline.inputs.table import Array, Reading, Table, read_table
 from pipeline.inputs.text import FormatError, blame, read_bytes, some
 

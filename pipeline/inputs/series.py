@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pipeline.errors import InputError
 from pipeline.inputs.dates import Unit
 from pipeline.inputs.gaps import without_marked
-from pipeline.inputs.header import commonest, naming
+from pipeline.inputs.header import naming
 from pipeline.inputs.measured import (
     Measuring,
     columns_of_numbers,
@@ -23,11 +23,13 @@ from pipeline.inputs.measured import (
 )
 from pipeline.inputs.names import Column, plain
 from pipeline.inputs.numbers import is_absent, is_number
+from pipeline.inputs.rows import commonest
 from pipeline.inputs.table import Array, Table, read_table
 from pipeline.inputs.text import FormatError, quote
 from pipeline.inputs.times.across import months_down
-from pipeline.inputs.times.columns import Roles, time_columns
+from pipeline.inputs.times.columns import time_columns
 from pipeline.inputs.times.meaning import Spelling, Times
+from pipeline.inputs.times.parts import Roles
 from pipeline.inputs.times.read import read_times
 from pipeline.inputs.times.repeats import settle_repeats
 

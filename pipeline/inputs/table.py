@@ -17,16 +17,10 @@ from pipeline.errors import InputError
 from pipeline.inputs import cells, numbers
 from pipeline.inputs.body import data_rows
 from pipeline.inputs.cells import Record
-from pipeline.inputs.header import (
-    aligned,
-    below_header,
-    completed,
-    find_header,
-    is_comment,
-    stated_header,
-    usual_width,
-)
+from pipeline.inputs.header import aligned, find_header, stated_header
 from pipeline.inputs.names import Column, find_column
+from pipeline.inputs.preamble import below_header, completed
+from pipeline.inputs.rows import is_comment, usual_width
 from pipeline.inputs.text import (
     FormatError,
     blame,

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from pipeline.errors import InputError
 from pipeline.inputs.gaps import without_marked
-from pipeline.inputs.header import is_counter, naming
+from pipeline.inputs.header import naming
 from pipeline.inputs.landmarks import Landmarks
 from pipeline.inputs.measured import (
     Measuring,
@@ -23,6 +23,7 @@ from pipeline.inputs.measured import (
     without_codes,
 )
 from pipeline.inputs.names import Column, find_column, is_index, is_label
+from pipeline.inputs.rows import is_counter
 from pipeline.inputs.table import Array, Table, read_table
 from pipeline.inputs.text import FormatError, blame, fold, place, quote, some
 from pipeline.inputs.trees import Tree
@@ -68,7 +69,7 @@ def read_traits(
         species: The column of names; by default the one that matches most tips.
         unmatched: `ignore` leaves out rows that name no tip, and lets tips go without data.
     """
-    is_header = naming(*(columns or [species]), labelled=True)
+    is_header = naming(*columns, labelled=True) if columns else naming(species)
     table = read_table(source, is_header, **reading_of(keys))
     with table.blame():
         table.require_fit()

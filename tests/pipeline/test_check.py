@@ -54,6 +54,19 @@ def test_end_points_are_shown():
     assert (found["end_samples"], found["warnings"]) == ([[1, 2, 3], [4, 5, 6]], [])
 
 
+def test_how_a_series_was_read_is_shown():
+    Path("y.csv").write_text("year,month,y\n2001,1,1.5\n2001,2,M\n2001,3,2.5\n2001,6,2\n2002,1,9\n")
+    series = {"file": "y.csv", "time": ["year", "month"], "missing": ["M"], "until": 2001}
+    shown = bridges("check", {"sde": {"name": "brownian"}, "series": series}).stdout
+    assert {
+        "time from 'year' + 'month'",
+        "span 2001-01-01 to 2001-06-01, dates counted in years, by whole months",
+        "usual step 0.083333 (1 in months), from 0.083333 to 0.25",
+        "rows 4 used; left out: 1 by since and until",
+        "range of y 1.5 to 2.5, 1 missing",
+    } <= {" ".join(line.split()) for line in shown.splitlines()}
+
+
 def test_outlines_of_one_shape_but_unequal_counts_are_resampled():
     Path("two.tps").write_text(TPS.replace("LM=4\n0 0\n1 0\n1 0\n", "LM=3\n0 0\n1.5 0\n"))
     found = json.loads(bridges("check", SHAPES, "--json", "shapes.points=7").stdout)

@@ -26,7 +26,7 @@ TABLE = "t,y\n0,1.0\n1,1.5\n2,NA\n3,0.9\n"
 JOB = {"sde": {"name": "gbm"}, "series": {"file": "y.csv"}}
 
 
-def test_a_fit_goes_on_after_a_pause_and_finds_the_closed_form(monkeypatch):
+def test_a_fit_goes_on_after_a_pause_and_finds_the_closed_form(monkeypatch, capsys):
     rng = np.random.default_rng(1)
     times = np.r_[0, np.cumsum(dt := rng.uniform(0.5, 1.0, 30))]
     moves = 0.05 * dt + 0.3 * np.sqrt(dt) * rng.normal(size=30)
@@ -46,6 +46,7 @@ def test_a_fit_goes_on_after_a_pause_and_finds_the_closed_form(monkeypatch):
     pause.clear()
     folder = run_here(job, "run")
     assert [event["task"] for event in folder.history("task")].count("climb") == 2
+    assert re.search(r"time from +'t'\n.*\nusual step .*\nrows +31 used", capsys.readouterr().out)
 
     found = pipeline.load("run")
     assert found.metrics == json.loads(Path("run/metrics.json").read_text())
@@ -102,7 +103,8 @@ def test_a_frame_with_the_users_own_noise_gives_a_likelihood_to_differentiate():
 
 
 def test_counts_agree_with_a_filter_on_a_grid():
-    times, counts = np.array([0, 0.5, 1.5, 2, 2.75, 3]), np.array([3, 7, np.nan, 9, 0, 2])
+    times = np.array([0, 0.5, 1.5, 2, 2, 2.75, 3])  # Two replicates at time 2.
+    counts = np.array([3, 7, np.nan, 9, 6, 0, 2])
     x = np.linspace(0, 20, 401)
     law, total = 1.0 * np.isclose(x, 9), 0
     for keep, count in zip(np.exp(-np.diff(times, prepend=0)), counts, strict=True):
@@ -115,7 +117,7 @@ def test_counts_agree_with_a_filter_on_a_grid():
 
     found = pipeline.learn(
         {"name": "ou", "mean": 10.0, "sigma": 2.0},
-        series={"data": (times, counts), "noise": {"poisson": {"scale": 0.4}}},
+        series={"data": (times, counts), "noise": {"poisson": {"scale": 0.4}}, "replicates": True},
         start=9,
         steps=16,
         likelihood={"particles": 128, "groups": 16},

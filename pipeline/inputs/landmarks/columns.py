@@ -9,10 +9,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from pipeline.inputs.cells import Record
-from pipeline.inputs.header import array_indices
 from pipeline.inputs.landmarks import fields
 from pipeline.inputs.landmarks.collection import METRES
 from pipeline.inputs.numbers import is_absent
+from pipeline.inputs.rows import array_indices
 from pipeline.inputs.table import Array, Table
 from pipeline.inputs.text import FormatError, quote, some
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.inputs.cells import Record
-from pipeline.inputs.header import array_indices, commonest, is_counter
 from pipeline.inputs.landmarks import columns
 from pipeline.inputs.landmarks.collection import PIXELS, Label, Specimen, conversion
 from pipeline.inputs.landmarks.columns import NAME_THEM, Group, Hints, in_blocks
 from pipeline.inputs.numbers import is_absent, is_number
+from pipeline.inputs.rows import array_indices, commonest, is_counter
 from pipeline.inputs.table import Array, Table
 from pipeline.inputs.text import FormatError, fold, quote
 

@@ -5,11 +5,11 @@ import re
 
 import numpy as np
 
-from pipeline.inputs.header import commonest
 from pipeline.inputs.landmarks import fields
 from pipeline.inputs.landmarks.collection import PIXELS, SCALED, Specimen
 from pipeline.inputs.landmarks.fields import Line, Row
 from pipeline.inputs.numbers import number
+from pipeline.inputs.rows import commonest
 from pipeline.inputs.text import FormatError
 
 AMIRA = re.compile(r"\s*#\s*(?:AmiraMesh|Avizo|HyperMesh)", re.IGNORECASE)

@@ -4,11 +4,11 @@ import re
 from dataclasses import dataclass, field
 from pathlib import PureWindowsPath
 
-from pipeline.inputs.header import commonest
 from pipeline.inputs.landmarks import fields
 from pipeline.inputs.landmarks.collection import PIXELS, Specimen
 from pipeline.inputs.landmarks.fields import Line, Row
 from pipeline.inputs.numbers import number
+from pipeline.inputs.rows import commonest
 from pipeline.inputs.text import FormatError
 
 SIGNATURE = re.compile(r"^[^\S\n]*LM3?[^\S\n]*=", re.IGNORECASE | re.MULTILINE)

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import dropwhile
 
 from pipeline.inputs.cells import Record
 from pipeline.inputs.dates import MONTHS
@@ -18,7 +17,7 @@ def months_down(table: Table, time: Sequence[Column]) -> Table | None:
     part, across = _across([plain(name).rstrip(".") for name in table.names])
     others = [i for i in range(table.width) if i not in across]
     years = [table.column(time[0])] if across and time else others
-    is_year = re.compile(r"1[5-9]\d\d|2[01]\d\d").fullmatch
+    is_year = re.compile(r"(1[5-9]|2[01])\d\d([.,]0+)?").fullmatch
     year = next((i for i in years if across and all(map(is_year, table.texts(i)))), None)
     if year is None or len(time) > 1:
         return None
@@ -27,15 +26,16 @@ def months_down(table: Table, time: Sequence[Column]) -> Table | None:
         for row in table.rows
         for column, number in across.items()
     ]
-    for _ in range(2):
-        rows = list(dropwhile(lambda row: is_absent(row.cell(2)), rows))[::-1]
+    if not (filled := [i for i, row in enumerate(rows) if not is_absent(row.cell(2))]):
+        return None
     if unused := [table.names[i] for i in others if i != year and not table.is_text(i)]:
         table.notes.append(
             f"The {part}s were read as one series, without {some(unused)}. Set columns=[…] to read "
             "one row a year."
         )
     header = Record(table.header.line if table.header else 0, ["year", part, "value"])
-    return replace(table, header=header, rows=rows) if rows else None
+    inside = (filled[0] <= i <= filled[-1] for i in range(len(rows)))
+    return replace(table, header=header, rows=rows).keeping(inside, f"empty {part}s at either end")
 
 
 def _across(names: list[str]) -> tuple[str, dict[int, int]]:

@@ -114,7 +114,7 @@ def _is_plausible(
     if pattern in _CLOCKS:
         hours = [date.hour for date in dates]
         padded = shortest == len(pattern) and any(text[0] == "0" for text in texts)
-        return len({*hours}) > 1 and (padded or (evener and np.count_nonzero(hours) > 1))
+        return len({*hours}) > 1 and (padded or (evener and sum(map(bool, hours)) > 1))
     return shortest >= len(pattern) - 1 and (
         evener or (dated and longest > 5 and "." not in pattern)
     )

@@ -9,8 +9,8 @@ from pipeline.inputs.dates import MONTHS, Written, assemble, is_clock, written
 from pipeline.inputs.table import Table
 from pipeline.inputs.text import FormatError, quote
 from pipeline.inputs.times import packed, readings
-from pipeline.inputs.times.columns import Roles, is_hhmm
 from pipeline.inputs.times.meaning import Spelling, Times, durations, from_column
+from pipeline.inputs.times.parts import Roles, is_hhmm
 
 _LETTERS = {"year": "y", "month": "m", "day": "d", "doy": "j", "week": "w", "quarter": "q"}
 _MIDNIGHT = datetime(2000, 1, 1)  # The day of a clock that has no date.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pipeline.inputs.names import is_index, plain
+from pipeline.inputs.names import is_index, may_be_time, plain
 from pipeline.inputs.numbers import is_absent
 from pipeline.inputs.table import Table
 from pipeline.inputs.text import FormatError, quote
@@ -59,9 +59,9 @@ def settle_repeats(
 
 
 def _parts(table: Table, column: int, again: list[int]) -> bool:
-    """Whether a column of names or whole numbers tells apart the rows that share a time."""
+    """Whether a column of names, times or whole numbers tells apart the rows that share a time."""
     texts, name = table.texts(column), table.names[column]
     if _REPLICATES.search(plain(name)) or (is_index(name) and len({*texts}) == len(texts)):
         return False
-    labels = table.is_text(column) or all(map(str.isdecimal, texts))
+    labels = table.is_text(column) or may_be_time(name) or all(map(str.isdecimal, texts))
     return labels and 2 * sum(texts[i] != texts[i - 1] for i in again) > len(again)

@@ -35,6 +35,7 @@ end;
         "[&R] (('Pan_a'[&rate=0.1,hpd={1,2}]:1e0,Pan_b:[a [b] (c)]2.)95:0.5[&&NHX:S=x],c:3):9;",
         '( ( Pan_a : 1 ,\r\n "Pan_b":2 )0.98/100 :.5,\r\n c:3\r\n);\r\n',
         NEXUS,
+        "((Pan_a:{wet,0.25:dry,0.75},Pan_b:{dry,2}):{dry,5e-1},c:{0,1:1,2});",
         "#NEXUS\nbegin taxa; taxlabels Pan_a Pan_b c; end; begin trees; tree t=((1:1,2:2):.5,c:3);",
     ],
 )
@@ -61,6 +62,12 @@ def test_odd_names_and_nodes():
         "d e",
     )
     assert "unrooted" in tree.notes[0]
+
+
+def test_rounding_below_zero_and_the_mark_of_no_root():
+    tree = read_tree("[&U] ((a:1,b:1):-2e-12,c:1);")
+    assert tree.lengths.tolist() == [0, 0, 1, 1, 1]
+    assert "marked as unrooted" in tree.notes[0]
 
 
 def test_agrees_with_dendropy(save):
@@ -146,6 +153,32 @@ def test_names_without_a_match():
         read_traits(tree, {"n": [1, 2, 3], "x": [4, 5, 6]}, ["x"])
     tips = read_traits(tree, frame, unmatched="ignore")
     assert (tips.nodes.tolist(), tips.values.tolist(), len(tips.notes)) == ([4, 2], [[1], [2]], 2)
+
+
+def test_the_numbers_of_rows_yield_to_numbered_tips(save):
+    tips = read_traits(read_tree("(1:1,2:1);"), save(",code,x\n1,2,7.5\n2,1,8.5"), ["x"])
+    assert tips.nodes.tolist() == [2, 1]
+    assert "Both 'code' and column 0" in tips.notes[0]
+
+
+@pytest.mark.parametrize("rows", [["wt+", "wt-", "b-c"], ["wt", "wt+", "b c"], ["wt-", "b_c"]])
+def test_a_sign_tells_strains_apart(rows):
+    with pytest.raises(InputError, match=r"no tip named 'wt-?'\."):
+        read_traits(read_tree("(wt+:1,b_c:1);"), {"strain": rows, "x": np.ones(len(rows))})
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        ("species,2020\nc,3\nPan_a,1\nPan_b,2", None),
+        ("strain,1,2\nc,9.5,3\nPan_a,9.5,1\nPan_b,9.5,2", ["2"]),
+        ("c,3\nPan_a,1.0\nPan_b,2", ["1"]),
+        ("Plot,12\nspecies,x\nc,3\nPan_a,1\nPan_b,2", None),
+    ],
+)
+def test_numbers_in_and_above_the_header_of_traits(save, text, columns):
+    tips = read_traits(read_tree(NEWICK), save(text), columns)
+    assert (tips.nodes.tolist(), tips.values.tolist()) == ([4, 2, 3], [[3], [1], [2]])
 
 
 @pytest.mark.parametrize("kind", SUFFIXES)
