@@ -16,11 +16,10 @@ _USUAL_CODES = (-9999, -999, -999.9, -99.99, -99.9, -99)
 _LIKE_A_CODE = re.compile(
     r"-?([6-9]?99+(\.9+)?|9\.9+|888+(\.8+)?|777+|3276[78]|65535|[\d.]+e\+[2-9]\d)|-[19]|-10{3,}"
 )
-_NOT_ZERO, _ZERO = r"(?!0(\.0*)?$).+", r"0(\.0*)?"
 # The name of a column, its cells that mark a row, and the values that this puts in doubt.
-_NO_MEASUREMENT = ("mdv|evid", _NOT_ZERO, ".+")  # As NONMEM defines them.
+_NO_MEASUREMENT = ("mdv|evid", r"[1-4](\.0*)?|10[01]", ".+")  # As NONMEM defines them.
 _DOUBTS = (
-    ("amt", _NOT_ZERO, _ZERO),
+    ("amt", r".*[1-9].*", r"0(\.0*)?"),
     ("cens(ored)?|blq|bql|bloq", "-?1|true|yes|y", ".+"),
     ("(.* )?(flag|qc|quality|status)", "m|missing|bad|invalid|error|fail(ed)?|reject(ed)?", ".+"),
     ("valid", "0|false|no|n", ".+"),

@@ -54,8 +54,9 @@ def _has_clock(table: Table, roles: Roles) -> bool:
 def _holds_zones(table: Table, column: int) -> bool:
     """Whether a column gives time zones, and more than one."""
     cells = {*table.texts(column)} - {""}
-    known = all(cell.isalpha() and zone(cell) for cell in cells)
-    return len(cells) > 1 and (known or bool(_ZONE.fullmatch(plain(table.names[column]))))
+    if _ZONE.fullmatch(plain(table.names[column])):
+        return len(cells) > 1 and (table.is_text(column) or all(map(zone, cells)))
+    return len(cells) > 1 and all(cell.isalpha() and zone(cell) for cell in cells)
 
 
 def _named(table: Table, name: Column) -> int:
@@ -75,10 +76,8 @@ def _guessed(table: Table, free: list[int], leave_one: bool) -> Roles:
     repeats = len({*table.texts(first)}) < len(table.rows)
     starts = [i for i in usable if i != first and first_part(table, i) in ("year", "date")]
     for roles in (parts_from(table, i, free) for i in (*starts, first)):
-        spare, dated = (
-            not leave_one or {*usable} - {*roles.values()},
-            roles.keys() & {"year", "date"},
-        )
+        spare = not leave_one or any(not table.is_text(i) for i in {*free} - {*roles.values()})
+        dated = roles.keys() & {"year", "date"}
         if first in roles.values() and spare and (repeats or dated):
             packed = "clock" in roles and not holds_dates(table, roles["clock"])
             if (rivals := unjoined(table, roles, free)) or packed or not (repeats and dated):
