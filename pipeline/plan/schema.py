@@ -347,13 +347,11 @@ class Series(Observed):
     data: dict[Name, list[str | float | None]] | None = None
     """The columns themselves, in place of a file."""
     time: Name | Annotated[list[Name], Field(min_length=1)] | None = None
-    """The column of numbers or dates, or a list such as `[year, month, day]`. By default the first
-    that looks like one, with the other parts of its time."""
+    """The column of times, or a list such as `[year, month]`. By default what looks like one."""
     unit: str | None = None
     """What dates are counted in: `years` (the default), `months`, `days` and so on."""
     dates: str | None = None
-    """How times that could be read in two ways are written: `dmy`, `mdy`, `ymd`, `serial`, `unix`,
-    `numbers`, or a pattern such as `yyyyddd`."""
+    """How times are written: `dmy`, `mdy`, `ymd`, `serial`, `unix`, `numbers`, `yyyyddd`…"""
     century: Annotated[StrictInt, Field(ge=100, le=9900, multiple_of=100)] | None = None
     """That of the earliest two-digit year, such as 1900."""
     since: float | str | None = None
