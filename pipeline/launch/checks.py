@@ -8,6 +8,7 @@ import shutil
 import socket
 import tempfile
 from collections import Counter
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -16,6 +17,8 @@ from pipeline.engine import cluster, devices, network
 from pipeline.errors import InputError, RunError
 from pipeline.plan.schema import Tracking
 from pipeline.record import locks, prepare
+from pipeline.record.checkpoints import Orbax
+from pipeline.report.track import sqlite
 
 _SETTINGS = re.compile(r"(XLA|JAX|NCCL|NVIDIA_TF32)_\w+|CUDA_VISIBLE_DEVICES|LD_LIBRARY_PATH")
 
@@ -62,14 +65,36 @@ def folder(path: Path) -> str:
 
 
 def locking(path: Path) -> str:
-    with tempfile.TemporaryDirectory(prefix=".doctor-", dir=files.nearest_existing(path)) as place:
-        with locks.held(lock := Path(place) / "lock"):
+    with scratch(path) as place:
+        with locks.held(lock := place / "lock"):
             excludes = locks.is_held(lock)
         if not excludes or locks.is_held(lock):
             raise RunError(f"Locks in {path} do not work, so two runs could use one folder.")
-        if locks.has_flock(Path(place)):
-            return "flock works"
-    return f"no flock; leases work, and outlive a killed run by {locks.LEASE_SECONDS:.0f} s"
+        if locks.are_supported(place):
+            return "file locks work"
+    return f"no file locks; leases work, and outlive a killed run by {locks.LEASE_SECONDS:.0f} s"
+
+
+def saving(path: Path) -> str:
+    """The libraries that write checkpoints and MLflow's database take locks of their own."""
+    import numpy as np
+    from sqlalchemy import NullPool, create_engine
+
+    with scratch(path) as place:
+        (checkpoints := Orbax(place / "checkpoints")).save(0, {"x": np.arange(3)})
+        checkpoints.wait()
+        if checkpoints.read(0)["x"].tolist() != [0, 1, 2]:
+            raise RunError(f"A checkpoint in {path} is not read back as it was saved.")
+        with create_engine(sqlite.address(place / "db"), poolclass=NullPool).begin() as database:
+            database.exec_driver_sql("CREATE TABLE trial (x)")
+    return "Orbax saves and restores a checkpoint, and SQLite writes a database"
+
+
+@contextlib.contextmanager
+def scratch(path: Path) -> Iterator[Path]:
+    """A folder on the same file system as `path`, which need not exist yet."""
+    with tempfile.TemporaryDirectory(prefix=".doctor-", dir=files.nearest_existing(path)) as place:
+        yield Path(place)
 
 
 def proxies() -> str:

@@ -6,11 +6,13 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from pipeline import files
 from pipeline.errors import InputError, RunError
+from pipeline.record import locks
 
 FORMAT = 1
 Tree = dict[Any, Any]
@@ -81,6 +83,8 @@ class Orbax(Checkpoints):
     def _manager(self) -> Any:
         from orbax.checkpoint import CheckpointManager, CheckpointManagerOptions
 
+        if not locks.are_supported(files.nearest_existing(self.path.parent)):
+            _write_without_locks()
         options = CheckpointManagerOptions(max_to_keep=2, cleanup_tmp_directories=True)
         return CheckpointManager(self.path, options=options)
 
@@ -94,6 +98,17 @@ class Orbax(Checkpoints):
                 if os.strerror(code) in f"{error} {error.__cause__}":
                     raise OSError(code, os.strerror(code), str(self.path)) from None
             raise
+
+
+def _write_without_locks() -> None:
+    """TensorStore locks each file that it writes, though in a checkpoint each has one writer.
+
+    Orbax has no option for this. If a release lacks these names, `doctor` shows whether it saves.
+    """
+    with contextlib.suppress(ImportError, AttributeError):
+        settings = import_module("orbax.checkpoint._src.serialization.tensorstore_utils")
+        for context in (settings._DEFAULT_OCDBT_TS_CONTEXT, settings._BASE_TS_CONTEXT):
+            context["file_io_locking"] = {"mode": "none"}
 
 
 def named(tree: Any) -> dict[str, Any]:

@@ -4,17 +4,20 @@ import contextlib
 import errno
 import fcntl
 import os
+import struct
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from filelock import BaseFileLock, FileLock, SoftFileLease, Timeout
+from filelock import SoftFileLease, Timeout
 
 from pipeline.console import warn
 from pipeline.errors import RunError
 
-LEASE_SECONDS = 30.0  # Without `flock`, a holder that is silent for this long has died.
+LEASE_SECONDS = 30.0  # Without file locks, a holder that is silent for this long has died.
+_POLL_SECONDS = 0.1
 
 
 class Busy(RunError):
@@ -25,19 +28,22 @@ class Busy(RunError):
 def held(path: Path, seconds: float = 600) -> Iterator[None]:
     """Takes the lock, or raises `Busy` after waiting that long for a holder that is alive."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    lock = _lock(path)
-    try:
-        lock.acquire(seconds + 1.5 * getattr(lock, "lease_duration", 0), poll_interval=0.1)
-    except Timeout:
-        raise Busy(f"{path} is held by {holder(path)}, for over {seconds:g} s.") from None
-    try:
-        with contextlib.suppress(OSError):
-            _note(path).write_text(f"process {os.getpid()} on {os.uname().nodename}")
-        yield
-    finally:
-        with contextlib.suppress(OSError):
-            _note(path).unlink()
-        lock.release()
+    with contextlib.ExitStack() as stack:
+        try:
+            if are_supported(path.parent):
+                stack.enter_context(_locked(path, seconds))
+            else:
+                wait = seconds + 1.5 * LEASE_SECONDS
+                stack.enter_context(_lease(path).acquire(wait, poll_interval=_POLL_SECONDS))
+        except Timeout:
+            raise Busy(f"{path} is held by {holder(path)}, for over {seconds:g} s.") from None
+        try:
+            with contextlib.suppress(OSError):
+                _note(path).write_text(f"process {os.getpid()} on {os.uname().nodename}")
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                _note(path).unlink()
 
 
 def holder(path: Path) -> str:
@@ -47,32 +53,68 @@ def holder(path: Path) -> str:
 
 
 def is_held(path: Path) -> bool:
+    supported = are_supported(path.parent)
     try:
-        with (lock := _lock(path)).acquire(0):
+        with _locked(path, 0) if supported else _lease(path).acquire(0):
             return False
     except Timeout:
-        with contextlib.suppress(FileNotFoundError):
-            age = time.time() - Path(lock.lock_file).stat().st_mtime
-            return not isinstance(lock, SoftFileLease) or age < 2 * LEASE_SECONDS
+        return supported or not is_stale(Path(_lease(path).lock_file))
     except OSError:
-        pass
-    return False
+        return False
 
 
-def has_flock(folder: Path) -> bool:
+def is_stale(mark: Path) -> bool:
+    """Whether a file or folder that stands for a lock is gone, or was left by a killed process."""
+    try:
+        return time.time() - mark.stat().st_mtime > 2 * LEASE_SECONDS
+    except FileNotFoundError:
+        return True
+
+
+def are_supported(folder: Path) -> bool:
     """Lustre without its `flock` option has none, nor has NFS without its lock daemon."""
-    with contextlib.ExitStack() as stack:
-        try:
-            file = stack.enter_context(tempfile.NamedTemporaryFile(prefix=".lock-", dir=folder))
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            return error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+    try:
+        with tempfile.NamedTemporaryFile(prefix=".lock-", dir=folder) as file:
+            _set(file.fileno(), True)
+    except OSError as error:
+        return error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL)
     return True
 
 
-def _lock(path: Path) -> BaseFileLock:
-    if has_flock(path.parent):
-        return FileLock(path)
+@contextlib.contextmanager
+def _locked(path: Path, seconds: float) -> Iterator[None]:
+    deadline = time.monotonic() + seconds
+    file = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+    try:
+        while not _set(file, True):
+            if time.monotonic() >= deadline:
+                raise Timeout(str(path))
+            time.sleep(_POLL_SECONDS)
+        try:
+            yield
+        finally:
+            _set(file, False)  # A forked child may have the file open too.
+    finally:
+        os.close(file)
+
+
+def _set(file: int, locked: bool) -> bool:
+    """Whether it was granted. On GPFS `flock` holds within a node, and only `fcntl` between them.
+
+    Like `flock`, Linux's `F_OFD_SETLK` belongs to the open file, and so keeps other threads out.
+    """
+    try:
+        if sys.platform == "linux":
+            whole = struct.pack("hhqqi0q", fcntl.F_WRLCK if locked else fcntl.F_UNLCK, 0, 0, 0, 0)
+            fcntl.fcntl(file, fcntl.F_OFD_SETLK, whole)
+        else:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB if locked else fcntl.LOCK_UN)
+    except (BlockingIOError, PermissionError):
+        return False
+    return True
+
+
+def _lease(path: Path) -> SoftFileLease:
     return SoftFileLease(
         f"{path}.lease",
         lease_duration=LEASE_SECONDS,

@@ -1,19 +1,13 @@
-"""An MLflow client that stays quiet, gives up quickly, and never leaves half a database."""
+"""An MLflow client that stays quiet, and gives up quickly."""
 
 import logging
 import os
-import shutil
-import sqlite3
-import tempfile
-from contextlib import closing
 from importlib import import_module
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pipeline.engine import network
 from pipeline.errors import RunError
-from pipeline.record import locks
-from pipeline.report.track import OFFLINE
+from pipeline.report.track import OFFLINE, sqlite
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -35,11 +29,7 @@ def connect(uri: str) -> "MlflowClient":
 
     for name in ("mlflow", "alembic"):
         logging.getLogger(name).setLevel(logging.ERROR)
-    if file := sqlite_file(uri):
-        with locks.held(file.with_name(f".{file.name}.lock")):
-            if not file.exists():
-                _create(file)
-    return MlflowClient(uri)
+    return MlflowClient(sqlite.opened(uri))
 
 
 def check_artifacts(location: str) -> None:
@@ -49,22 +39,3 @@ def check_artifacts(location: str) -> None:
         import_module(module)
     except ImportError:
         raise RunError(f"Artifacts in {location} need `pip install {package}`.") from None
-
-
-def sqlite_file(uri: str) -> Path | None:
-    local = uri.startswith("sqlite:///")
-    return Path(uri.removeprefix("sqlite:///")).absolute() if local else None
-
-
-def _create(file: Path) -> None:
-    """MLflow builds its tables in many steps, and a database stopped between them is unusable."""
-    from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
-
-    draft = file.with_name(f".{file.name}.tmp")
-    with tempfile.TemporaryDirectory() as scratch:
-        built = Path(scratch) / "mlflow.db"
-        SqlAlchemyStore(f"sqlite:///{built}", (file.parent / "mlartifacts").as_uri())
-        with closing(sqlite3.connect(built)) as database:
-            database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
-        shutil.copyfile(built, draft)
-    draft.replace(file)

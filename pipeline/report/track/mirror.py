@@ -16,7 +16,8 @@ from pipeline.plan.read import flatten
 from pipeline.record import locks
 from pipeline.record.folder import SWEEP_FILE, RunFolder, sweep_of
 from pipeline.report import table
-from pipeline.report.track.client import check_artifacts, connect, sqlite_file
+from pipeline.report.track import sqlite
+from pipeline.report.track.client import check_artifacts, connect
 
 _STATUS = {"running": "RUNNING", "prepared": "SCHEDULED", "failed": "FAILED", "stopped": "KILLED"}
 _BATCH = 900
@@ -117,7 +118,7 @@ class Mirror:
             if not found or found.lifecycle_stage == "active":
                 break
         if not found:
-            file = sqlite_file(self.uri)
+            file = sqlite.file_of(self.uri)
             artifacts = (file.parent / "mlartifacts").as_uri() if file else None
             kind = {"mlflow.experimentKind": "custom_model_development"}  # Opens on the runs.
             try:

@@ -14,7 +14,7 @@ from pipeline.errors import InputError, RunError
 from pipeline.record.folder import SWEEP_FILE, RunFolder, find_runs
 from pipeline.report import track
 from pipeline.report.table import Table
-from pipeline.report.track import view
+from pipeline.report.track import sqlite, view
 from pipeline.report.track.mirror import Mirror
 
 START_SECONDS = 600
@@ -65,16 +65,22 @@ def serve(root: Path, port: int) -> None:
     if remote:
         console.print(links)
     else:
-        _run_server(uri, port, f"{links}\nPress Ctrl-C to stop.")
+        _run_server(sqlite.opened(uri), port, f"{links}\nPress Ctrl-C to stop.")
 
 
 def _run_server(uri: str, port: int, greeting: str) -> None:
     """The server's log is shown only if it stops: it holds tracebacks that do no harm."""
     command = ["-P", "-m", "mlflow", "server", "--host=127.0.0.1", f"--port={port}", "--workers=1"]
     settings = {"MLFLOW_BACKEND_STORE_URI": uri, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
-    with tempfile.TemporaryFile("w+") as log, warden.watching() as mark:
+    command += ["--no-serve-artifacts", f"--default-artifact-root={Path('mlruns').absolute()}"]
+    with (
+        tempfile.TemporaryDirectory() as empty,  # The server imports from its working folder.
+        tempfile.TemporaryFile("w+") as log,
+        warden.watching() as mark,
+    ):
         server = subprocess.Popen(
-            [sys.executable, *command, "--no-serve-artifacts"],
+            [sys.executable, *command],
+            cwd=empty,
             env=os.environ | track.OFFLINE | settings | mark,
             stdout=subprocess.DEVNULL,
             stderr=log,

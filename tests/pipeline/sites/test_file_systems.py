@@ -1,4 +1,4 @@
-"""Shared file systems without `flock`, and with a memory for files that were absent."""
+"""Shared file systems with no locks or a node's own, and with a memory for absent files."""
 
 import errno
 import fcntl
@@ -6,10 +6,12 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 import zarr
+from sqlalchemy import create_engine, make_url
 from zarr.storage import LocalStore, MemoryStore
 
 from pipeline.errors import InputError
@@ -17,27 +19,44 @@ from pipeline.launch import checks
 from pipeline.record import locks
 from pipeline.record.folder import RunFolder
 from pipeline.record.shards import BadShard, Column, Shards
+from pipeline.report.track import sqlite
 
 ON_ANOTHER_NODE = """
 import errno, fcntl, pathlib, socket, sys
-def flock(*_):
-    raise OSError(errno.ENOSYS, "no flock")
-fcntl.flock, socket.gethostname = flock, lambda: "elsewhere"
+def refuse(*_):
+    raise OSError(errno.ENOSYS, "no locks")
+fcntl.fcntl, socket.gethostname = refuse, lambda: "elsewhere"
 from pipeline.record import locks
 locks.LEASE_SECONDS = 1.5
 with locks.held(pathlib.Path("run/.lock")):
     print(flush=True)
     sys.stdin.read()
 """
+KILLED_WRITER = """
+import os, sqlite3, sys
+database = sqlite3.connect(sys.argv[1], uri=True)
+database.executescript("PRAGMA cache_size = 1; CREATE TABLE t (x, filling)")
+with database:
+    database.executemany("INSERT INTO t VALUES (1, ?)", [[bytes(3000)]] * 50)
+database.execute("UPDATE t SET x = 2")
+os._exit(1)
+"""
 COLUMNS = {"x": Column("path coordinate", (4, 2), "float32")}
 
 
-@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
-def test_without_flock_a_lock_holds_and_does_not_outlive_its_process(code, monkeypatch):
-    def flock(*_):
-        raise OSError(code, os.strerror(code))
+def refuse_locks(monkeypatch, code=errno.ENOSYS):
+    monkeypatch.setattr(fcntl, "fcntl", mock.Mock(side_effect=OSError(code, os.strerror(code))))
 
-    monkeypatch.setattr(fcntl, "flock", flock)
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_each_way_of_refusing_a_lock_leads_to_a_lease(code, monkeypatch):
+    refuse_locks(monkeypatch, code)
+    with locks.held(Path("lock")):
+        assert Path("lock.lease").exists() and locks.is_held(Path("lock"))
+
+
+def test_without_file_locks_a_lock_holds_and_does_not_outlive_its_process(monkeypatch):
+    refuse_locks(monkeypatch)
     monkeypatch.setattr(locks, "LEASE_SECONDS", 1.5)
     folder, pipes = RunFolder("run"), {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", ON_ANOTHER_NODE], **pipes) as other:
@@ -49,12 +68,36 @@ def test_without_flock_a_lock_holds_and_does_not_outlive_its_process(code, monke
     with folder.locked():
         assert folder.is_busy()
     assert not folder.is_busy()
-    assert "no flock; leases work" in checks.locking(folder.path)
+    assert "no file locks; leases work" in checks.locking(folder.path)
 
 
-def test_doctor_finds_a_flock_that_keeps_nobody_out(monkeypatch):
-    assert checks.locking(Path("runs").absolute()) == "flock works"
+def test_without_file_locks_a_database_outlives_a_writer_that_is_killed(tmp_path, monkeypatch):
+    """tests/cluster has whole runs and MLflow's server on such a file system."""
+    refuse_locks(monkeypatch)
+    uri = sqlite.address(file := tmp_path / "50% of it's.db")
+    name = f"{make_url(uri).database}?vfs=unix-dotfile"
+    subprocess.run([sys.executable, "-c", KILLED_WRITER, name])
+    assert Path(f"{file}-journal").exists()
+    sqlite.opened(f"sqlite:///{file}")
+    assert Path(f"{file}.lock").is_dir()  # For all that is known yet, the writer is alive.
+    os.utime(f"{file}.lock", (0, 0))
+    with create_engine(sqlite.opened(f"sqlite:///{file}")).connect() as database:
+        assert database.exec_driver_sql("SELECT DISTINCT x FROM t").all() == [(1,)]
+
+
+def test_locks_do_not_rest_on_flock_which_gpfs_keeps_within_a_node(monkeypatch):
     monkeypatch.setattr(fcntl, "flock", lambda *_: None)
+    with RunFolder("run").locked():
+        with pytest.raises(InputError, match="in use"), RunFolder("run").locked():
+            pass
+        with Path("run/.lock").open("a") as file, pytest.raises(BlockingIOError):
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    assert not RunFolder("run").is_busy()
+
+
+def test_doctor_finds_a_lock_that_keeps_nobody_out(monkeypatch):
+    assert checks.locking(Path("runs").absolute()) == "file locks work"
+    monkeypatch.setattr(fcntl, "fcntl", lambda *_: None)
     with pytest.raises(RuntimeError, match="two runs could use one folder"):
         checks.locking(Path("runs").absolute())
 
