@@ -6,6 +6,8 @@ import logging
 import os
 import pkgutil
 import re
+import subprocess
+import sys
 from functools import cache
 from importlib.util import find_spec
 from logging.handlers import BufferingHandler
@@ -20,6 +22,7 @@ DETERMINISM = {"xla_gpu_exclude_nondeterministic_ops": "true", "xla_gpu_autotune
 # JAX loads pip's CUDA libraries by their paths, but these only as others need them. The linker
 # then prefers a module's copies, on LD_LIBRARY_PATH, and the two sets do not fit.
 _INDIRECT = "libnvJitLink.so.*", "libcublasLt.so.*"
+_XLA_CACHES = "jax_persistent_cache_enable_xla_caches"
 _CUDA = re.compile(r"/\S*/lib(?:cu(?:da|blas|dnn|fft|pti|solver|sparse)|nccl|nvJitLink|nvrtc)\S*")
 
 
@@ -31,6 +34,8 @@ def set_up() -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if why_no_gpu():
         return
+    # Each worker takes itself for the only writer of JAX's folder of autotuning results.
+    configure(_XLA_CACHES, os.environ.get(_XLA_CACHES.upper(), "none"))
     flags = os.environ.get("XLA_FLAGS", "")
     added = [f"--{name}={value}" for name, value in DETERMINISM.items() if name not in flags]
     os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()
@@ -38,6 +43,25 @@ def set_up() -> None:
         for library in _from_pip(pattern):
             with contextlib.suppress(OSError):
                 ctypes.CDLL(str(library))
+
+
+def configure(option: str, value: object) -> None:
+    """Sets an option of JAX without importing it, which a host leaves to a call with a deadline."""
+    os.environ[option.upper()] = str(value)
+    if jax := sys.modules.get("jax"):
+        jax.config.update(option, value)
+
+
+def leave_exclusive_gpus() -> None:
+    """Holds a driver to the CPU if a GPU admits one process, since JAX opens all as it starts."""
+    if why_no_gpu():
+        return
+    query = ["nvidia-smi", "--query-gpu=compute_mode", "--format=csv,noheader"]
+    with contextlib.suppress(OSError, subprocess.TimeoutExpired):
+        if b"exclusive" in subprocess.run(query, capture_output=True, timeout=60).stdout.lower():
+            import jax
+
+            jax.config.update("jax_platforms", "cpu")  # The workers would inherit a variable.
 
 
 def why_no_gpu() -> str:

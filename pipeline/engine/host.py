@@ -6,7 +6,6 @@ import math
 import os
 import platform
 import socket
-import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -36,10 +35,10 @@ class Host:
         if threads:
             os.environ["PJRT_NPROC"] = str(threads)
         if not gpu:
-            _configure("jax_platforms", "cpu")
+            devices.configure("jax_platforms", "cpu")
         if count:
-            _configure("jax_num_cpu_devices", count)
-        cache.use()
+            devices.configure("jax_num_cpu_devices", count)
+        cache.choose()
         self._gpu = gpu
         self._workers: dict[str, tuple[Any, Any]] = {}
         devices.set_up()
@@ -83,6 +82,7 @@ class Host:
 
     def call(self, recipe: Recipe, method: Callable[..., Any], *arguments: Any) -> Any:
         if recipe.id not in self._workers:
+            cache.replace_bad_entries()
             self._check_gpu()
             if not (folder := RunFolder(recipe.folder)).exists():
                 raise RunError(
@@ -118,13 +118,6 @@ def _own_address(alone: bool) -> str:
     import ray
 
     return network.LOOPBACK if alone else ray.util.get_node_ip_address()
-
-
-def _configure(option: str, value: object) -> None:
-    """Sets an option of JAX without importing it, which is left to a call with a deadline."""
-    os.environ[option.upper()] = str(value)
-    if jax := sys.modules.get("jax"):
-        jax.config.update(option, value)
 
 
 def _reuse_memory() -> None:
