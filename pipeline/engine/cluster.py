@@ -5,8 +5,11 @@ import logging
 import os
 import secrets
 import site
+import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
+from importlib.machinery import PathFinder
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +18,7 @@ import psutil
 from pipeline.console import redact
 from pipeline.engine import network
 from pipeline.errors import InputError
-from pipeline.plan.schema import Resources
+from pipeline.plan.schema import Job, Resources
 
 QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -25,7 +28,6 @@ QUIET = {
 OBJECT_STORE_BYTES = 80 * 2**20  # Ray's least: no path passes through it.
 STARTS, START_SECONDS = 3, 600  # Of a node. Imports from a shared file system can take minutes.
 MAX_TEMP_DIR = 43  # Ray's socket paths must fit in 107 bytes.
-LOGGING: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 
 
 class Layout(NamedTuple):
@@ -47,6 +49,16 @@ def connected(address: str | None) -> Iterator[bool]:
 
         with _joined(address) if address and not ray.is_initialized() else contextlib.nullcontext():
             yield ray.is_initialized()
+
+
+def init(address: str, **options: Any) -> None:
+    """`ray.init`. Ray would have its workers import from the working folder before all else."""
+    import ray
+    from ray.job_config import JobConfig
+
+    job = JobConfig()
+    job._client_job = not _imports_from(Path.cwd())  # Ray leaves the folder out for such a job.
+    ray.init(address, job_config=job, logging_level=logging.ERROR, log_to_driver=False, **options)
 
 
 def patient() -> dict[str, str]:
@@ -113,6 +125,13 @@ def totals(nodes: Mapping[str, Mapping[str, float]]) -> list[int]:
     return [int(sum(has.get(kind, 0) for has in nodes.values())) for kind in ("CPU", "GPU")]
 
 
+def wanted(job: Job, nodes: Mapping[str, Mapping[str, float]]) -> Resources:
+    """A series or a tree is many small tasks, so by default it takes cores if they are more."""
+    cpus, gpus = totals(nodes)
+    on_cores = job.has_data and job.resources.gpus is None and cpus > gpus
+    return job.resources.model_copy(update={"gpus": 0}) if on_cores else job.resources
+
+
 def divide(
     resources: Resources, nodes: Mapping[str, Mapping[str, float]], share: int = 1
 ) -> Layout:
@@ -156,6 +175,16 @@ def kill(processes: set[psutil.Process]) -> None:
     psutil.wait_procs(list(processes), timeout=2)
 
 
+def _imports_from(folder: Path) -> bool:
+    """Whether this process does, and the folder holds no other package with a name of ours."""
+    if folder not in (Path(entry).resolve() for entry in sys.path):
+        return False
+    specs = [(PathFinder.find_spec(n, [str(folder)]), find_spec(n)) for n in ("pipeline", "sdes")]
+    return all(
+        ours and there.origin == ours.origin for there, ours in specs if there and there.origin
+    )
+
+
 @contextlib.contextmanager
 def _joined(address: str) -> Iterator[None]:
     import ray
@@ -167,7 +196,7 @@ def _joined(address: str) -> Iterator[None]:
         )
     try:
         network.check_reachable(address)
-        ray.init(address, **LOGGING)
+        init(address)
     except (OSError, ValueError, RuntimeError, ray.exceptions.AuthenticationError) as error:
         raise InputError(redact(f"Cannot join Ray at {address}: {error}")) from None
     try:

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import secrets
 from collections.abc import Iterator
 from importlib import import_module
 from pathlib import Path
@@ -15,6 +16,7 @@ from pipeline.plan.schema import Resources
 
 # Nothing would bring this Ray's head back, so there is no point in waiting a minute for it.
 _ALONE = {"RAY_gcs_rpc_server_reconnect_timeout_s": "10"}
+_TOKEN = secrets.token_hex(32)  # One for the process, in case Ray cannot be made to forget it.
 
 
 @contextlib.contextmanager
@@ -25,7 +27,7 @@ def running(resources: Resources, keep: Path | None = None) -> Iterator[Path]:
     with cluster.scratch() as temp, warden.watching(temp) as mark:
         if keep:
             logs.direct(temp, keep)
-        private = cluster.private_home(temp)
+        private = cluster.private_home(temp, _TOKEN)
         token = {name: value for name, value in private.items() if name.startswith("RAY_")}
         try:
             with cluster.environment(token):
@@ -46,14 +48,13 @@ def _start(resources: Resources, temp: Path, environment: dict[str, str], mark: 
     for _ in range(cluster.STARTS):
         try:
             with cluster.environment(environment), bare.starting():
-                ray.init(
+                cluster.init(
                     "local",
                     num_cpus=resources.cpus or usable,
                     num_gpus=gpus,
                     include_dashboard=False,
                     object_store_memory=cluster.OBJECT_STORE_BYTES,
                     _temp_dir=str(temp),
-                    **cluster.LOGGING,
                 )
             return
         except Exception as error:
@@ -78,5 +79,6 @@ def _gpus(resources: Resources) -> int | None:
 
 
 def _forget_token() -> None:
-    """Ray reads its token once in a process, and each embedded Ray has its own."""
-    import_module("ray._raylet").AuthenticationTokenLoader.instance().reset_cache()
+    """Ray reads its token once in a process, which may also join clusters that have others."""
+    with contextlib.suppress(ImportError, AttributeError):  # These names are private.
+        import_module("ray._raylet").AuthenticationTokenLoader.instance().reset_cache()

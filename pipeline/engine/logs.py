@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+from importlib import import_module
 from pathlib import Path
 
 from pipeline.console import redact
@@ -19,10 +20,13 @@ def node_name() -> str:
 
 def of_this_node() -> Path:
     """Where the Ray that this process belongs to writes them."""
-    from ray._private.worker import global_worker
+    import ray
 
-    assert global_worker.node
-    return Path(global_worker.node.get_logs_dir_path())
+    with contextlib.suppress(ImportError, AttributeError):  # Private, but it needs no live head.
+        return Path(import_module("ray._private.worker").global_worker.node.get_logs_dir_path())
+    own = ray.get_runtime_context().get_node_id()
+    (socket,) = (node["RayletSocketName"] for node in ray.nodes() if node["NodeID"] == own)
+    return Path(socket).parents[1] / "logs"
 
 
 def tails(folder: Path, job: str = "") -> dict[str, str]:

@@ -40,16 +40,20 @@ def once_jit(function: Callable[..., Any], **keywords: Any) -> Any:
 
 
 def _jit(function: Callable[..., Any], options: dict[str, Any], keywords: dict[str, Any]) -> Any:
+    return jax.jit(function, compiler_options=_usable(options) if on_cpu() else None, **keywords)
+
+
+def _usable(options: dict[str, Any]) -> dict[str, Any]:
     """An option that `XLA_FLAGS` sets is left as it is."""
-    own = {k: v for k, v in options.items() if f"--{k}=" not in os.environ.get("XLA_FLAGS", "")}
-    return jax.jit(function, compiler_options=own if on_cpu() and _applies() else None, **keywords)
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {k: v for k, v in options.items() if f"--{k}=" not in flags and _is_known(k, v)}
 
 
 @cache
-def _applies() -> bool:
-    """Another release of XLA may not have these options."""
+def _is_known(option: str, value: Any) -> bool:
+    """Another release of XLA may have some of these options and not others."""
     try:
-        jax.jit(lambda: None).lower().compile({**_LIGHT, **_SHORT})
+        jax.jit(lambda: None).lower().compile({option: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True
