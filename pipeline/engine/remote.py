@@ -4,7 +4,8 @@ import contextlib
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pipeline.engine import Engine, Workers, cluster, embedded, logs
+from pipeline.engine import Engine, Workers, cluster, devices, embedded, logs
+from pipeline.plan.schema import Resources
 from pipeline.record import Record
 from pipeline.record.folder import RunFolder
 
@@ -21,6 +22,7 @@ class Ray(Engine, contextlib.ExitStack):
 
     def __init__(self, address: str | None = None, share: int = 1) -> None:
         super().__init__()
+        devices.leave_exclusive_gpus()
         self._address, self._share = address, share
         self._actors: Actors | None = None
         self._scratch: Path | None = None  # That of an embedded Ray.
@@ -29,15 +31,15 @@ class Ray(Engine, contextlib.ExitStack):
         self._reach(plan, record)
 
     def width(self, plan: "Plan", record: Record) -> int:
-        return self._reach(plan, record).pool_layout(plan.job.resources).generators
+        return self._reach(plan, record).pool_layout(_resources(plan)).generators
 
     def pool(self, kind: type, plan: "Plan", record: Record) -> Workers:
         assert isinstance(record, RunFolder)
-        return self._reach(plan, record).pool(kind, plan.job.resources, record)
+        return self._reach(plan, record).pool(kind, _resources(plan), record)
 
     def ranks(self, kind: type, plan: "Plan", record: Record) -> Workers:
         assert isinstance(record, RunFolder)
-        return self._reach(plan, record).ranks(kind, plan.job.resources, record)
+        return self._reach(plan, record).ranks(kind, _resources(plan), record)
 
     def keep_logs(self, record: Record) -> Path | None:
         assert isinstance(record, RunFolder)
@@ -64,3 +66,7 @@ class Ray(Engine, contextlib.ExitStack):
         if self._scratch:
             logs.direct(self._scratch, record.logs)
         return self._actors
+
+
+def _resources(plan: "Plan") -> Resources:
+    return cluster.wanted(plan.job, cluster.nodes())

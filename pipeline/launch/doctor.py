@@ -30,11 +30,14 @@ class Line(NamedTuple):
 
 def report(folder: Path, profile: Profile | None, address: str | None) -> Iterator[Line]:
     away = bool(profile or address)  # A login node's GPU and network are then beside the point.
+    if away:
+        devices.leave_exclusive_gpus()
     here: dict[str, Callable[[], str]] = {
         "versions": checks.versions,
         **_of_machine(not away and devices.has_nvidia_gpu() and not _cpu_chosen(), None, False),
         "folder": partial(checks.folder, folder),
         "locking": partial(checks.locking, folder),
+        "saving": partial(checks.saving, folder),
         "tracking": checks.tracking,
         "slurm": lambda: shutil.which("sbatch") or "not on this machine",
     }
@@ -95,13 +98,8 @@ def _code() -> dict[str, str]:
 
 def _nodes(title: str, folder: Path, ask: Callable[[str], list[Report]]) -> Iterator[Line]:
     try:
-        with (
-            tempfile.TemporaryDirectory(
-                prefix=".doctor-", dir=files.nearest_existing(folder)
-            ) as at,
-            locks.held(Path(at) / "lock"),
-        ):
-            reports = sorted(ask(at), key=lambda found: found["node"])
+        with checks.scratch(folder) as place, locks.held(place / "lock"):
+            reports = sorted(ask(str(place)), key=lambda found: found["node"])
             faults = [fault for found in reports for fault in _faults(found, folder)]
     except (InputError, RuntimeError, OSError) as error:
         yield Line(title, False, str(error))

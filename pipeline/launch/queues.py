@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from pipeline import files
-from pipeline.console import console, errors
+from pipeline.console import console, errors, warn
 from pipeline.engine import cluster
 from pipeline.errors import InputError, RunError
-from pipeline.launch import ray_jobs, script, slurm
+from pipeline.launch import ray_jobs, script, slurm, variables
 from pipeline.launch.profile import Profile, read_profile
 from pipeline.record.folder import RunFolder, sweep_of
 from pipeline.studies import grid
@@ -144,10 +144,13 @@ def _to_slurm(path: Path, main: Profile, first: Profile | None, dry_run: bool) -
     runs = grid.runs_of(path)
     todo = [i for i, run in enumerate(runs) if run.record()["state"] != "finished"]
     nodes = {str(node): {"CPU": main.cpus, "GPU": main.gpus} for node in range(main.nodes)}
+    on_gpus = []
     for run in (runs[index] for index in todo):
-        cluster.divide((job := run.job()).resources, nodes)
+        on_gpus.append(cluster.divide(cluster.wanted(job := run.job(), nodes), nodes).gpu)
         if first and not run.trains():
             raise InputError(f"--generate-on: the method {job.method} stores no paths.")
+    if main.gpus and not all(on_gpus):
+        warn("The profile's GPUs will be idle. Set resources.gpus to use them, or slurm.gpus=0.")
     scripts = script.chain(path, todo if grid.is_sweep(path) else None, main, first)
     for each in scripts:
         files.write(each.file, each.text)
@@ -156,6 +159,8 @@ def _to_slurm(path: Path, main: Profile, first: Profile | None, dry_run: bool) -
         for each in scripts[1:]:
             file = shlex.quote(str(each.file))
             errors.print(f"Then: sbatch --dependency={each.after}:PREVIOUS_ID {file}")
+        if names := sorted({name for each in scripts for name in variables.overruling(each)}):
+            warn(f"Under plain sbatch, these overrule the script. Unset them: {' '.join(names)}")
         return
     ids, name = slurm.submit(scripts)
     where = {"cluster": name} if name else {}

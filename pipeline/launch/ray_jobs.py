@@ -44,9 +44,10 @@ def submit(url: str, root: Path, paths: Sequence[Path], remote: str | None) -> s
     sources = [path / SWEEP_FILE for path in paths]
     sources += [run.path / name for run in runs for name in _SHIPPED]
     with _client(url, InputError) as client, tempfile.TemporaryDirectory() as parcel:
-        nodes = list_nodes(url, filters=[("state", "=", "ALIVE")], limit=10_000)
+        alive = list_nodes(url, filters=[("state", "=", "ALIVE")], limit=10_000)
+        nodes = {node.node_id: node.resources_total for node in alive}
         for run in runs:
-            cluster.divide(run.job().resources, {n.node_id: n.resources_total for n in nodes})
+            cluster.divide(cluster.wanted(run.job(), nodes), nodes)
         for source in sources:
             target = parcel / source.relative_to(root)
             target.parent.mkdir(parents=True, exist_ok=True)

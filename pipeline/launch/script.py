@@ -22,6 +22,7 @@ class Script(NamedTuple):
     text: str
     after: str | None  # The kind of dependency on the script before it.
     tasks: Sequence[int] | None  # An array's indices among the sweep's points.
+    without: Sequence[str] = ()  # Options that it leaves out on purpose.
 
 
 def check_path(path: Path) -> None:
@@ -76,9 +77,9 @@ def _table(path: Path, profile: Profile, after: str | None) -> Script:
     directives = [each for each in profile.directives if not each.startswith(dropped)]
     profile = profile.model_copy(update=small | {"partition": partition, "directives": directives})
     purpose = "# Builds the table of the runs that finished."
-    return _render(
-        "table", path, profile, [], purpose, ["pipeline", "compare", str(path)], after, None
-    )
+    command = ["pipeline", "compare", str(path)]
+    table = _render("table", path, profile, [], purpose, command, after, None)
+    return table._replace(without=dropped)
 
 
 def _render(

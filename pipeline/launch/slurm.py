@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from pipeline.errors import InputError, RunError
+from pipeline.launch import variables
 from pipeline.launch.script import Script
 
 _ENDED = "BOOT_FAIL CANCELLED COMPLETED DEADLINE FAILED NODE_FAIL OUT_OF_MEMORY PREEMPTED TIMEOUT"
@@ -99,11 +100,11 @@ def environment() -> dict[str, str]:
     return {k: v for k, v in items if k.startswith(_OF_SITE) or not k.startswith(dropped)}
 
 
-def call(*command: str, seconds: float | None = None) -> str:
+def call(*command: str, seconds: float | None = None, unset: Sequence[str] = ()) -> str:
     try:
         done = subprocess.run(
             command,
-            env=environment(),
+            env={name: value for name, value in environment().items() if name not in unset},
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,
@@ -120,8 +121,9 @@ def call(*command: str, seconds: float | None = None) -> str:
 
 
 def _sbatch(script: Script, *options: str) -> str:
+    unset = variables.overruling(script)
     try:
-        return call("sbatch", "--parsable", *options, str(script.file))
+        return call("sbatch", "--parsable", *options, str(script.file), unset=unset)
     except RunError as error:
         raise InputError(f"Slurm did not take {script.file}: {error}") from None
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from pipeline.errors import RunError
-from pipeline.launch import queues, slurm
+from pipeline.launch import queues, script, slurm, variables
 from pipeline.launch.profile import Profile
 from pipeline.record import prepare
 
@@ -51,6 +51,16 @@ def test_a_job_from_inside_another_takes_over_nothing_of_it(command, monkeypatch
     command("sbatch", "env")
     names = {line.partition("=")[0] for line in slurm.call("sbatch").splitlines()}
     assert names & {*outer.split(), *kept, "SQUEUE_PARTITION"} == kept
+
+
+def test_the_users_variables_add_to_a_script_and_never_overrule_it(monkeypatch):
+    always = "TIMELIMIT OUTPUT ERROR JOB_NAME MEM_PER_CPU GPUS_PER_NODE QOS ARRAY_INX WAIT"
+    for name in f"{always} NO_REQUEUE ACCOUNT EXPORT RESERVATION".split():
+        monkeypatch.setenv(f"SBATCH_{name}", "1")
+    profile = Profile(gpus=1, memory="8G", directives=["-q long"])
+    run, table = script.chain(Path("/grid"), [0], profile, None)
+    for each, names in ((run, f"{always} NO_REQUEUE"), (table, always)):
+        assert set(variables.overruling(each)) == {f"SBATCH_{name}" for name in names.split()}
 
 
 def test_a_command_that_hangs_is_given_up(command):
