@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -36,6 +37,27 @@ def bridges(*arguments, code=0, **options):
     done = support.bridges(*arguments, **options)
     assert done.returncode == code, done.stdout + done.stderr
     return done.stdout + done.stderr
+
+
+def bridges_here(*arguments, code=0, env=()):
+    """Likewise with no new process, for a command that starts no Ray. `env` adds variables."""
+    with cluster.environment(dict(env)):
+        done = support.bridges_here(*arguments)
+    assert done.returncode == code, done.stdout + done.stderr
+    return done.stdout + done.stderr
+
+
+def without_locks():
+    """The variables under which no file below the working folder can be locked."""
+    library = Path("no_locks.so").absolute()
+    shell("cc", "-shared", "-fPIC", "-o", library, Path(__file__).with_name("no_locks.c"))
+    return {"LD_PRELOAD": str(library), "NO_LOCKS": str(Path.cwd())}
+
+
+def write_namesakes(*names):
+    """Puts a user's own modules, which nothing may import, in the working folder."""
+    for name in names:
+        Path(f"{name}.py").write_text(f"raise SystemExit('Fatal: another {name} was imported')")
 
 
 def shell(*command):

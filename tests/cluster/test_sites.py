@@ -1,4 +1,4 @@
-"""Sites with proxies, slow disks, two networks, a wrapped sbatch and GPUs that do not work."""
+"""Sites with proxies, slow disks, no locks, two networks, a wrapped sbatch and broken GPUs."""
 
 import contextlib
 import os
@@ -11,8 +11,9 @@ from pathlib import Path
 import pytest
 import support
 from cluster import harness
-from cluster.harness import ONE_CORE, bridges
+from cluster.harness import ONE_CORE, bridges, bridges_here
 
+from pipeline.engine import cluster
 from pipeline.record.folder import RunFolder
 
 pytestmark = pytest.mark.cluster
@@ -30,11 +31,11 @@ def proxy():
             server.accept()
 
 
-def test_trainers_join_past_a_proxy_on_loopback_and_a_frozen_one_is_named(job, reference):
-    run = RunFolder("run")
+def test_trainers_join_past_a_proxy_save_without_locks_and_a_frozen_one_is_named(job, reference):
+    run, no_locks = RunFolder("run"), harness.without_locks()
     keys = ["resources.trainers=2", "resources.patience=20", "train.checkpoint_seconds=0"]
     command = [*support.BRIDGES, "run", job, *keys, "tracking.uri=none", "--out=run"]
-    with proxy() as site, subprocess.Popen(command, env=site) as driver:
+    with proxy() as site, subprocess.Popen(command, env=site | no_locks) as driver:
         support.wait_until(run.exists)
         rank = harness.wait_for_training(run, 2)
         with harness.held(rank):
@@ -43,7 +44,8 @@ def test_trainers_join_past_a_proxy_on_loopback_and_a_frozen_one_is_named(job, r
         assert driver.wait(harness.PATIENCE) == 0
     assert f"rank 1 (process {rank['pid']}, log logs/login/" in cause and "is stopped" in cause
     harness.assert_undisturbed(run, reference)
-    assert "goes past" in bridges("doctor", env=site)
+    report = bridges("doctor", env=site | no_locks)
+    assert "goes past" in report and "no file locks" in report and "ok    saving" in report
 
 
 def with_raylet(lines):
@@ -71,7 +73,7 @@ def test_a_ray_that_cannot_start_leaves_its_logs_and_is_quoted():
     assert "non empty" in Path("run/logs/login/raylet.err").read_text()
 
 
-def test_a_worker_that_crashes_is_quoted_and_its_log_is_kept():
+def test_a_worker_that_crashes_is_quoted_beside_namesakes_on_a_ray_that_lacks_a_private_name():
     Path("model.py").write_text(
         "import os, sys, sdes\n"
         "def build():\n"
@@ -81,7 +83,12 @@ def test_a_worker_that_crashes_is_quoted_and_its_log_is_kept():
         "    return sdes.SDE(1, lambda t, x: -x, lambda t, x: 1.0)\n"
     )
     job = harness.write_job(Path("job.yaml"), TINY | {"sde": {"factory": "model.py:build"}})
-    printed = bridges("generate", job, "resources.cpus=1", "--out=run", code=1)
+    harness.write_namesakes("pipeline", "sdes", "jax")
+    code = "import ray, pipeline.cli as c; del ray._raylet.persist_port; c.main()"
+    command = [sys.executable, "-P", "-c", code, "generate", job, "resources.cpus=1", "--out=run"]
+    env = os.environ | cluster.QUIET | {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+    printed = (done := subprocess.run(command, env=env, capture_output=True, text=True)).stderr
+    assert done.returncode == 1 and "all its daemons" in printed, printed
     assert "the licence server is down" in printed and "run/logs" in printed
     assert any("licence" in log.read_text() for log in Path("run/logs/login").glob("worker-*.err"))
 
@@ -91,20 +98,23 @@ def test_a_job_from_inside_another_through_a_wrapper_and_over_the_second_network
     Path("sbatch").chmod(0o700)
     outer = {"SLURM_JOB_ID": "999", "SLURM_MEM_PER_CPU": "9000", "SLURM_ARRAY_TASK_ID": "3"}
     outer |= {"SLURM_CPU_BIND": "mask_cpu:0x100", "PATH": f"{Path.cwd()}:{os.environ['PATH']}"}
-    run, options = RunFolder("run"), [*ONE_CORE, "slurm.interface=ib0"]
+    outer |= {"SBATCH_TIMELIMIT": "2-00:00", "SBATCH_MEM_PER_CPU": "900G", "SBATCH_WAIT": "1"}
+    outer |= {"SBATCH_OUTPUT": os.devnull, "SBATCH_ARRAY_INX": "0-1", "SBATCH_ACCOUNT": "physics"}
+    run, options = RunFolder("run"), [job, "train.checkpoint_seconds=0", "--out=run", *ONE_CORE]
+    harness.write_namesakes("pipeline", "sdes", "jax")
     with proxy() as site:
-        bridges(
-            "submit", job, "train.checkpoint_seconds=0", "--out=run", *options, env=site | outer
-        )
+        assert "SBATCH_TIMELIMIT" in bridges_here("submit", *options, "--dry-run", env=outer)
+        bridges_here("submit", *options, "slurm.interface=ib0", env=site | outer)
+        assert harness.shell("squeue", "--noheader", "--format=%a %l %m") == "physics 4:00:00 3G"
         with harness.held(harness.wait_for_training(run, 2)):
-            assert f"job {harness.queue()[0]} running" in bridges("status", "run")
+            assert f"job {harness.queue()[0]} running" in bridges_here("status", "run")
             for rank in run.history("trainer"):
                 assert rank["nccl"] == "=ib0"
                 assert not any(ip.startswith("10.0.") for ip in harness.peers(rank))
                 assert {"10.1.0.1", "10.1.0.2"} <= harness.peers(rank)
         harness.wait_for_empty_queue()
     harness.assert_undisturbed(run, reference)
-    assert not run.logs.exists()
+    assert not run.logs.exists() and "score_mse" in harness.logs(run.path)
 
 
 def test_a_gpu_that_jax_does_not_use_fails_the_job_unless_gpus_are_off():

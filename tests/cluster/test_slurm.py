@@ -10,7 +10,7 @@ import psutil
 import pytest
 import support
 from cluster import harness
-from cluster.harness import ONE_CORE, bridges, shell
+from cluster.harness import ONE_CORE, bridges, bridges_here, shell
 
 from pipeline.engine import cluster, network
 from pipeline.record.folder import RunFolder
@@ -26,19 +26,19 @@ def test_two_nodes_give_the_local_result_beside_another_job(job, reference, tmp_
     script = support.bridges("submit", *options, run.path, "--dry-run").stdout
     assert not harness.queue()
     Path("job.sh").write_text(script)
-    bridges("submit", *options, other.path, "train.steps=1000000")
+    bridges_here("submit", *options, other.path, "train.steps=1000000")
     (other_id,) = harness.queue()
     id = shell("sbatch", "--parsable", "job.sh")
 
     harness.wait_for_both_generators(run)
     with harness.held(harness.wait_for_training(run, 2)):
         harness.wait_in_job(other, lambda: other.history("shard"))
-        assert f"job {id} running" in bridges("status", run.path)
+        assert f"job {id} running" in bridges_here("status", run.path)
         (driver,) = (p for p in harness.processes(id) if "RAY_AUTH_TOKEN" in p.info["environ"])
         token = driver.info["environ"]["RAY_AUTH_TOKEN"]
         assert not any(token in str(p.info) for p in psutil.process_iter(["cmdline"]))
         assert not any(token in str(p.info) for p in harness.processes(other_id))
-        assert f"Cancelled {other_id}" in bridges("cancel", other.path)
+        assert f"Cancelled {other_id}" in bridges_here("cancel", other.path)
         support.wait_until(lambda: not harness.processes(other_id))
     harness.wait_for_empty_queue()
 
@@ -47,7 +47,7 @@ def test_two_nodes_give_the_local_result_beside_another_job(job, reference, tmp_
     trainers = [(event["node"], event["processes"]) for event in run.history("trainer")]
     assert sorted(trainers) == [("n1", 2), ("n2", 2)]
     assert not run.history("restart") and not harness.processes(id)
-    assert "cancelled" in bridges("status", other.path)
+    assert "cancelled" in bridges_here("status", other.path)
     assert "score_mse" in (run.path / "slurm" / f"{id}.log").read_text()
     written = [file for file in tmp_path.rglob("*") if file.is_file()]
     assert not any(token.encode() in file.read_bytes() for file in written)
@@ -57,11 +57,11 @@ def test_two_nodes_give_the_local_result_beside_another_job(job, reference, tmp_
 def test_an_array_of_four_ends_in_one_table_and_in_the_ui(tmp_path):
     job, out = harness.write_job(tmp_path / "small.yaml", support.SMALL), tmp_path / "grid"
     sweep = [job, "seed=1,2", "train.steps=20,40", "--out", out, *ONE_CORE, "slurm.nodes=1"]
-    assert "an array of 4" in bridges("submit", *sweep)
-    status = bridges("status", out)
+    assert "an array of 4" in bridges_here("submit", *sweep)
+    status = bridges_here("status", out)
     assert "pending (Dependency)" in status and "left the queue" not in status
     assert status.count("queue:") == 5
-    assert "already queued" in bridges("submit", *sweep, code=2)
+    assert "already queued" in bridges_here("submit", *sweep, code=2)
     harness.wait_for_empty_queue()
 
     rows = list(csv.DictReader((out / "table.csv").read_text().splitlines()))
@@ -102,10 +102,10 @@ def test_two_dependent_jobs_give_each_worker_its_own_gpu(job, reference, tmp_pat
 
 def test_requests_that_cannot_be_met_are_refused_with_the_cause(job, tmp_path):
     out = tmp_path / "run"
-    refusal = bridges("submit", job, "--out", out, *ONE_CORE, "resources.trainers=3", code=2)
+    refusal = bridges_here("submit", job, "--out", out, *ONE_CORE, "resources.trainers=3", code=2)
     assert "3 processes need as many cores, and the cluster has 2" in refusal
     out = tmp_path / "prepared"
-    bridges("submit", job, "--out", out, *ONE_CORE, "--dry-run")
+    bridges_here("submit", job, "--out", out, *ONE_CORE, "--dry-run")
     for change, cause in {
         "slurm.partition=absent": "invalid partition",
         "slurm.nodes=3": "configuration is not available",
@@ -113,15 +113,15 @@ def test_requests_that_cannot_be_met_are_refused_with_the_cause(job, tmp_path):
         "slurm.time=2-00:00": "would never start",
         "slurm.directives=[--no-such-option]": "no-such-option",
     }.items():
-        assert cause in bridges("submit", out, *ONE_CORE, "--generate-on=cpu", change, code=2)
+        assert cause in bridges_here("submit", out, *ONE_CORE, "--generate-on=cpu", change, code=2)
         harness.wait_for_empty_queue()
     assert not RunFolder(out).history()
 
 
 def test_a_job_that_cannot_start_ray_says_why(job, tmp_path):
-    bridges("submit", job, "--out", "run", *ONE_CORE, "slurm.interface=ib9")
+    bridges_here("submit", job, "--out", "run", *ONE_CORE, "slurm.interface=ib9")
     harness.wait_for_empty_queue()
-    assert "last error: interface: ib9 has no address" in bridges("status", "run")
+    assert "last error: interface: ib9 has no address" in bridges_here("status", "run")
 
 
 def test_doctor_finds_what_the_nodes_lack(throwaway, tmp_path):

@@ -20,11 +20,14 @@ QUIET = ["--disable-background-networking", "--disable-component-update", "--dis
 
 @pytest.fixture
 def link(job, reference):
-    """The link to two runs, one of which was tracked nowhere until now."""
+    """The link to two runs, one of which was tracked nowhere until now, with no file locks."""
     shutil.copytree(reference, "runs/learned")
-    harness.bridges("run", job, "method=guided", "sampler.burn_in=20", "--out", "runs/guided")
-    with served() as link:
-        yield link
+    with cluster.environment(harness.without_locks()):
+        keys = "method=guided", "sampler.burn_in=20"
+        assert "not up to date" not in harness.bridges("run", job, *keys, "--out", "runs/guided")
+        harness.write_namesakes("uvicorn")
+        with served() as link:
+            yield link
 
 
 @contextlib.contextmanager
