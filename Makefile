@@ -4,7 +4,7 @@ PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 ON_CLUSTER := slurm/throwaway $(BIN)/python -m pytest -m cluster
 HALF := $(addprefix tests/cluster/test_,released.py sites.py slurm.py ui.py)
 
-.PHONY: run install test test-cluster cluster-one cluster-two bench chaos lint wheel-check constraints
+.PHONY: run install test test-cluster cluster-one cluster-two bench calibrate chaos lint wheel-check constraints
 
 run: install  ## Learn the main job.
 	$(BIN)/bridges run ou
@@ -24,7 +24,7 @@ install: .venv/installed
 
 # Compiled code is kept for the next time, as a run keeps its own. `TEST_CACHE=` starts afresh.
 TEST_CACHE ?= $(CURDIR)/.test_cache
-IN_CACHE := import os; from pipeline.engine import cache; cache.use(); print(os.environ[cache.VARIABLE])
+IN_CACHE := import os; from pipeline.engine import cache; cache.choose(); print(os.environ[cache.VARIABLE])
 
 test: .venv/installed-dev
 	$(if $(TEST_CACHE),JAX_COMPILATION_CACHE_DIR="$$(XDG_CACHE_HOME='$(TEST_CACHE)' $(BIN)/python -c '$(IN_CACHE)')") \
@@ -42,6 +42,9 @@ cluster-two:
 
 bench: .venv/installed-dev  ## The speed table. PARTS can name some of its parts.
 	$(BIN)/python -m benchmarks.speed $(PARTS)
+
+calibrate: .venv/installed-dev  ## Stated errors against right answers. OPTIONS can be --first=200.
+	$(BIN)/python -m benchmarks.calibrate $(OPTIONS)
 
 chaos: .venv/installed-dev  ## Needs root. OPTIONS can be, say, --faults=20 --seed=2.
 	unshare --net --mount sh -c 'ip link set lo up && $(BIN)/python -m benchmarks.chaos $(OPTIONS)'

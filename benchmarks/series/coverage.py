@@ -40,7 +40,7 @@ def main(overrides, count=20, rows=40):
         program = program or Likelihood(plan.model, plan.nodes)
         program.graph, box, began = plan.nodes, plan.parameters.box, time.process_time()
         with plan.settings():
-            workers = Workers(Tasks(program, box, seed).run, plan.nodes)
+            workers = Workers(Tasks(program, box, seed).run, plan.nodes, program.build)
             fit = infer(workers, plan.budget, box, plan.starts, plan.profiled, seed).fit
         ends = [[side.end for side in sides] for sides in fit.sides.values()]
         offs.append((fit.values - TRUTH) / np.sqrt(np.diagonal(fit.covariance)))

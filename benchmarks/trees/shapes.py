@@ -22,7 +22,7 @@ from sdes.infer.tasks import Tasks
 def spread(plan: ShapeTrees, count: int) -> None:
     program, box, values = Likelihood(plan.model, plan.nodes), plan.parameters.box, []
     for seed in range(count):
-        workers = Workers(Tasks(program, box, seed).run, plan.nodes)
+        workers = Workers(Tasks(program, box, seed).run, plan.nodes, plan.model)
         resolution, groups, found = measure(workers, plan.budget, plan.budget.first, box.start)
         values.append(found.value)
         print(
@@ -44,7 +44,7 @@ def recovery(plan: ShapeTrees, count: int) -> None:
         values = plan.nodes.values.copy()
         values[tips] = simulate.outlines(plan.tree, plan.start, *known, np.random.default_rng(seed))
         program.graph = replace(plan.nodes, values=values)
-        workers = Workers(Tasks(program, box, seed).run, program.graph)
+        workers = Workers(Tasks(program, box, seed).run, program.graph, program.build)
         budget = replace(plan.budget, replicates=4)
         best = fit(workers, budget, box, plan.starts, plan.profiled, seed)[0]
         errors = np.sqrt(np.diagonal(best.covariance))

@@ -19,7 +19,7 @@ from pipeline.cli.options import (
     Slurm,
 )
 from pipeline.console import console, warn
-from pipeline.engine import cache, pause
+from pipeline.engine import cache, devices, pause
 
 if TYPE_CHECKING:
     from pipeline.record.folder import RunFolder
@@ -139,6 +139,7 @@ def become_driver(address: str | None, gpus: int | None = None) -> None:
     if address or gpus == 0:  # A running cluster hands out its GPUs: the driver takes none.
         os.environ["JAX_PLATFORMS"] = "cpu"
     cache.use()
+    devices.leave_exclusive_gpus()
 
 
 def _carry_out(

@@ -4,9 +4,9 @@ import hashlib
 import json
 from abc import abstractmethod
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +22,15 @@ from pipeline.plan.parameters import Parameters
 from pipeline.plan.rounds import GraphRounds
 from sdes import SDE
 from sdes.infer.budget import Budget
+from sdes.infer.exact import ExactLikelihood
+from sdes.infer.likelihood import Likelihood
+from sdes.infer.program import Program, Scheme, Term
+from sdes.infer.stepping import Stepping
 from sdes.model.graph import Graph
 from sdes.model.model import Model
-from sdes.model.observations import Row
 from sdes.numerics.arrays import Vector
 from sdes.numerics.compiling import once_jit
+from sdes.numerics.tracing import jumps
 
 STARTS, PROFILES = 3, 12
 MAX_VALUES = 2**28  # In one of the filter's tables.
@@ -37,9 +41,9 @@ SCALES, SHIFTS = (1.0, 1.0, 1.0, 0.01, 100.0, -1.0, 0.0), (0.0, 0.5, 1e6, 0.0, 1
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Observed(Plan):
-    """A kind reads its files into `nodes`. `changes` are job keys with new or traced values."""
+    """A kind reads its files into `data`. `changes` are job keys with new or traced values."""
 
-    nodes: Graph
+    data: Graph
     places: Sequence[str]  # Each of the kind's own nodes, as a message names it.
     noise: Noise
     start: Vector  # (points, axes)
@@ -49,11 +53,15 @@ class Observed(Plan):
 
     @abstractmethod
     def read(self) -> dict[str, Any]:
-        steps, particles = self.budget.first[:2]
+        first = self.budget.first
         box = self.parameters.box
         bounds = zip(self.parameters.names, box.start, box.low, box.high, strict=True)
         fitted = {f"fit.{k}": f"from {x:g}, in [{low:g}, {high:g}]" for k, x, low, high in bounds}
-        return fitted | {"first_steps": steps, "first_particles": particles}
+        return fitted | {
+            "scheme": first.scheme,
+            "first_steps": first.steps,
+            "first_particles": first.particles,
+        }
 
     @property
     def stages(self) -> tuple[str, ...]:
@@ -90,8 +98,43 @@ class Observed(Plan):
         )
 
     def model(self, x: Any) -> Model:
-        """At a vector of the fitted parameters."""
-        return self.model_at(self.parameters.changes(self.parameters.named(x)))
+        """At a vector of the fitted parameters, or at `changes`, as its steps are taken."""
+        changes = x if isinstance(x, Mapping) else self.parameters.changes(self.parameters.named(x))
+        return self.stepping.adapted(self.model_at(changes))
+
+    @cached_property
+    def stepping(self) -> Stepping:
+        with self.settings(), jax.core.eval_context():
+            return Stepping.of(self.model_at({}), self.data, self.job.scheme == "euler")
+
+    @property
+    def nodes(self) -> Graph:
+        """`data`, with any cuts that the model needs."""
+        return self.stepping.graph
+
+    def as_stored(self, scheme: Scheme) -> Self:
+        """The plan by which a result was made. Up to its format 2, that was the Euler chain's."""
+        if scheme != "euler" or self.job.scheme:
+            return self
+        return replace(self, job=self.job.model_copy(update={"scheme": scheme}))
+
+    @property
+    def term(self) -> Term:
+        return None
+
+    def program(self) -> Program:
+        kind = ExactLikelihood if self.stepping.scheme == "exact" else Likelihood
+        return kind(self.model, self.nodes, self.term)
+
+    @property
+    def doubts(self) -> list[str]:
+        """Warnings about the result that the job alone gives cause for."""
+        return []
+
+    @property
+    def roots(self) -> list[int]:
+        """The parameters whose error the hidden path includes."""
+        return []
 
     @property
     def effort(self) -> schema.Likelihood:
@@ -101,9 +144,21 @@ class Observed(Plan):
     def budget(self) -> Budget:
         steps = self.job.steps if "steps" in self.job.model_fields_set else None
         with self.settings():
-            model, rounds = self.model_at({}), self.job.rounds
-            given = self.effort.particles, self.effort.groups, (rounds or schema.Rounds()).count
-            return Budget.of(model, self.nodes, steps, *given)
+            count = (self.job.rounds or schema.Rounds()).count
+            given = steps, self.effort.particles, self.effort.groups, count, self.stepping.scheme
+            return Budget.of(
+                self.model({}), self.nodes, *given, self.job.scheme == "euler" or self._is_smooth()
+            )
+
+    def _is_smooth(self) -> bool:
+        """Whether nothing jumps with the state, or at a time that is fitted."""
+
+        def coefficients(x: jax.Array, t: jax.Array, values: jax.Array) -> Any:
+            sde = self.model_at(self.parameters.changes(self.parameters.named(values))).sde
+            return sde.ito_drift(t, x), sde.noise(t, x).variances()
+
+        found = jumps(coefficients, self.start.ravel(), 0.0, self.parameters.box.start)
+        return not any(0 in reaching or reaching == {1, 2} for reaching in found)
 
     @cached_property
     def rounds(self) -> GraphRounds:
@@ -133,13 +188,13 @@ class Observed(Plan):
                 f"sde: {len(self.start):,} dimensions are past the limit of {MAX_DIM:,}."
             )
         steps = self.job.steps if "steps" in self.job.model_fields_set else 16
-        if (size := len(self.nodes) * steps * len(self.start) ** 2) > MAX_VALUES:
+        if (size := len(self.data) * steps * len(self.start) ** 2) > MAX_VALUES:
             raise InputError(
                 f"steps: nodes × steps × dimensions² is {size:,}, past the limit of "
                 f"{MAX_VALUES:,}. Use fewer of one of them."
             )
         self.noise.check(
-            self.nodes.values, self.nodes.seen, lambda row: self.places[self.nodes.origin[row]]
+            self.data.values, self.data.seen, lambda row: self.places[self.data.origin[row]]
         )
         if (size := (self.effort.particles or 0) * self._values_per_particle(steps)) > MAX_VALUES:
             most = MAX_VALUES // self._values_per_particle(steps)
@@ -147,22 +202,24 @@ class Observed(Plan):
                 f"likelihood.particles: a group would hold {size:,} numbers, past the limit of "
                 f"{MAX_VALUES:,}. Use at most {most:,}, and more likelihood.groups."
             )
-        _ = self.profiled, self.job.rounds and self.rounds
+        _ = self.profiled
         self._check_fitted()
         self._check_domain()
+        _ = self.job.rounds and self.rounds
 
     def _values_per_particle(self, steps: int) -> int:
         """Up to eight states of each interval, and what the gradient keeps of one interval."""
-        return (8 * len(self.nodes) + 16 * steps) * self.start.size
+        return (8 * len(self.data) + 16 * steps) * self.start.size
 
     def _check_fitted(self) -> None:
         """Each parameter can be traced, and the model reads it."""
 
         def used(x: list[jax.Array]) -> Any:
-            model, node = self.model(x), jax.tree.map(lambda a: jnp.asarray(a[0]), self.nodes)
+            model = self.model_at(self.parameters.changes(self.parameters.named(x)))
+            node = jax.tree.map(lambda a: jnp.asarray(a[0]), self.data)
             t, at = node.end, model.start
             with self.factory.blamed("the model cannot be traced by JAX in what is fitted"):
-                seen = model.observation.log_density(Row(node.values, node.seen), at)
+                seen = model.observation.log_density(node.row, at)
                 noise = model.sde.noise(t, at.ravel()).factor()
                 return model.sde.ito_drift(t, at.ravel()), noise, seen, at
 
@@ -174,13 +231,13 @@ class Observed(Plan):
 
     def _check_domain(self) -> None:
         """The model holds at the start, and wherever the data give the whole state."""
-        model, nodes = self.model_at({}), self.nodes
+        model, nodes = self.model_at({}), self.data
         sde = model.sde
 
         @once_jit
         def valid(nodes: Graph) -> tuple[jax.Array, ...]:
             def at(node: Graph) -> tuple[jax.Array, ...]:
-                known, x = model.observation.pin(Row(node.values, node.seen), model.start)
+                known, x = model.observation.pin(node.row, model.start)
                 states = jnp.outer(jnp.array(SCALES), x.ravel()) + jnp.array(SHIFTS)[:, None]
                 t = (node.begin + 2 * node.end) / 3
                 drifts, variances = jax.vmap(

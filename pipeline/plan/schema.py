@@ -546,6 +546,8 @@ class Job(Section):
     """The end time T."""
     steps: Annotated[Count, Field(ge=2, le=100_000)] = 100
     """Equal steps of the time grid. For a series or a tree, in each interval; by default enough."""
+    scheme: Literal["euler"] | None = None
+    """`euler` is the plain Euler chain. By default [steps suit the model](method.md#steps)."""
     start: Annotated[float | list[float] | Specimen | None, BeforeValidator(_start)] = None
     """The state at the first time: a number for every coordinate, a list, or a specimen."""
     end: End = None  # type: ignore[assignment]  # Only a job with data has none.

@@ -9,7 +9,7 @@ import numpy as np
 
 from pipeline import files
 
-FORMAT = 2
+FORMAT = 3
 
 
 def pack(value: Any, kinds: Mapping[type, str]) -> bytes:

@@ -5,13 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtrc
 
 from pipeline import report
 from pipeline.inputs.table import table_text
 from pipeline.plan.observed import Observed
 from sdes.infer.fit import Fit, Found
-from sdes.infer.search import DROP, highest
+from sdes.infer.profile import DROP
+from sdes.infer.search import highest
 from sdes.numerics.arrays import Vector
 from sdes.twist.smoother import Forecast
 
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ROUNDING = 1e-6  # An exact value is given a variance of 1e-8 of a step's.
+LINKED = 0.3  # The correlation of two undetermined estimates that shows them to trade off.
 
 
 def metrics(plan: Observed, found: Found) -> dict[str, float]:
@@ -28,7 +31,7 @@ def metrics(plan: Observed, found: Found) -> dict[str, float]:
         "log_likelihood_se": estimate.error + (fit.left if fit else 0) + _ROUNDING,
         "log_likelihood_sampling_se": estimate.sampling_error,
         "log_likelihood_step_bias": estimate.bias,
-        "log_likelihood_sd": estimate.spread,
+        "log_likelihood_sd": estimate.sd or estimate.spread,
         "aic": 2 * (len(found.values) + plan.unlisted) - 2 * estimate.value,
         "observations": int(np.sum(plan.nodes.seen)) * plan.start.shape[1],
         "steps": found.resolution.steps,
@@ -36,6 +39,7 @@ def metrics(plan: Observed, found: Found) -> dict[str, float]:
         "groups": found.replicates,
         "least_ess": found.ess.min(),
         "network": found.resolution.correction is not None,
+        "exact": found.resolution.is_exact,
         "tables": found.resolution.tabled,
         "distinct_draws": found.smoothed.distinct.min(),
     }
@@ -60,7 +64,7 @@ def metrics(plan: Observed, found: Found) -> dict[str, float]:
 def undetermined(plan: Observed, fit: Fit) -> dict[int, list[str]]:
     """The parameters whose 95% intervals are endless or fill their bounds, and on which sides.
 
-    One without a profile is judged by its standard error.
+    One without a profile is judged by its standard error, against its distance from a bound.
     """
     box, found = plan.parameters.box, dict[int, list[str]]()
     for i, bounds in enumerate(zip(box.low, box.high, strict=True)):
@@ -68,11 +72,21 @@ def undetermined(plan: Observed, fit: Fit) -> dict[int, list[str]]:
             is_open = np.array([side.end for side in fit.sides[i]]) == bounds
             is_open &= np.isinf(bounds) | is_open.all()
         else:
-            size = min(5 * max(abs(fit.values[i]), box.scale[i]), np.ptp(bounds) / 2)
+            size = min(5 * np.abs(fit.values[i] - bounds).min() or np.inf, np.ptp(bounds) / 2)
             is_open = np.full(2, not fit.covariance[i, i] < size**2)
         if is_open.any():
             found[i] = np.array(["lower", "upper"])[is_open].tolist()
     return found
+
+
+def entangled(plan: Observed, fit: Fit) -> list[list[int]]:
+    """The groups of undetermined parameters that lie along one ridge."""
+    loose = [i for i in undetermined(plan, fit) if fit.covariance[i, i] > 0]
+    covariance = fit.covariance[np.ix_(loose, loose)]
+    linked = covariance**2 > LINKED**2 * np.outer(*[np.diagonal(covariance)] * 2)
+    count, labels = connected_components(linked)
+    groups = [np.compress(labels == label, loose).tolist() for label in range(count)]
+    return [group for group in groups if len(group) > 1]
 
 
 def surprise(plan: Observed, forecast: Forecast) -> Vector:
@@ -108,7 +122,8 @@ def states(plan: Observed, found: Found, names: list[str], at: Any) -> dict[str,
 def in_state_units(plan: Observed, found: Found, values: Vector) -> Vector:
     """Counts over their scale, so that a picture can show them beside the state."""
     with plan.settings():
-        return values / np.asarray(getattr(plan.model(found.values).observation, "scale", 1))
+        changes = plan.parameters.changes(plan.parameters.named(found.values))
+        return values / np.asarray(getattr(plan.model_at(changes).observation, "scale", 1))
 
 
 def twin(plan: Observed, fit: Fit) -> dict[str, float]:
@@ -167,7 +182,10 @@ def figures(plan: Observed, found: Found) -> dict[str, "Figure"]:
             axis.axvline(end, color="grey", linestyle=":", linewidth=1)
         axis.set_xlabel(plan.parameters.names[i], parse_math=False)
         axis.set_ylim(-5, 0.5)
-        axis.locator_params(axis="x", nbins=4)
+        if (values := points["value"][own])[0] > 0 and values[-1] > 100 * values[0]:
+            axis.set_xscale("log")
+        else:
+            axis.locator_params(axis="x", nbins=4)
     axes[0].set_ylabel("log-likelihood, from its maximum")
     for axis in axes[count:]:
         axis.set_visible(False)

@@ -107,7 +107,7 @@ def figures(plan: Trees, found: Found) -> dict[str, "Figure"]:
 
 
 def _ancestors(plan: Trees, found: Found) -> dict[str, Vector]:
-    """A fitted root's SD and interval are those of its estimate."""
+    """A fitted root's SD and interval are those of its estimate, whatever its draws."""
     columns = estimates.states(plan, found, plan.coordinates, (plan.nodes.rows, -1))
     fit = estimates.metrics(plan, found)
     for i, name in enumerate(plan.coordinates):

@@ -8,7 +8,7 @@ import numpy as np
 from pipeline.plan.method import flow_of
 from pipeline.stages.learned import Learned
 from sdes.adjoint.cloud import Health
-from sdes.smc.draws import LOW_ESS, Draw
+from sdes.smc.draws import LOW_ESS, Draw, Resampled
 
 MAX_BIAS = 0.05
 MAX_OFFSET = 4.0  # Standard deviations from the adjoint cloud's mean.
@@ -51,6 +51,13 @@ def on_draw(learned: Learned, draw: Draw) -> Iterator[str]:
         yield (
             f"ess is low ({draw.ess:.3f}): these bridges are far from the true ones, and even "
             f"weighted estimates are noisy. Try a finer time grid, {mend}."
+        )
+    elif not (isinstance(draw, Resampled) or draw.is_judged):
+        yield (
+            f"{len(draw.log_weights)} bridges are too few to judge their weights: about "
+            f"{draw.ess * len(draw.log_weights):.0f} are effective, and Pareto's k is "
+            f"{draw.pareto_k:.2g}. ess is at most {draw.ess:.2g}, and may be far lower. Draw more, "
+            "as with evaluate.samples."
         )
 
 

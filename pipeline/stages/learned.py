@@ -31,6 +31,9 @@ UNLIKE = (
 )
 
 
+_staying = jax.jit(bridges.staying)
+
+
 class Fitted(NamedTuple):
     scorer: Any
     params: dict[str, Any]
@@ -67,6 +70,7 @@ class Learned:
     Attributes:
         adjoint: The adjoint's result, if there is one and this is another.
         doubts: Signs that the bridges from the job's start have lost a route.
+        crossings: Whether weights include the chance of staying in the domain between steps.
     """
 
     def __init__(self, plan: Vectors[Method], record: Record, fitted: Fitted | None = None) -> None:
@@ -82,6 +86,8 @@ class Learned:
             self.scorer, self.params, self.frame = fitted
             if plan.carried:
                 self.frame = self.scorer.adapt(self.frame)
+            # A run that was evaluated with no such entry keeps the weights that it had.
+            self.crossings = bool(record.record().get("crossings"))
         self.problem = plan.problem
         self.is_refined = bool(plan.method.rounds and self.scorer is plan.method.rounds.learner)
 
@@ -128,7 +134,7 @@ class Learned:
             else:
                 sample = bridges.compiled(self.scorer)
                 draw = sample(self.params, frame, key, starts, ends, times, smc)
-                draw = self.plan.method.checked(jax.device_get(draw))
+                draw = self.plan.method.checked(jax.device_get(self._staying(draw)))
         if self.scorer.caveat or not self.has_weights:
             return draw._replace(caveat=self.scorer.caveat or DEGENERATE)
         drawn_ends = self.problem.end.is_input and ends is None and len(starts) > 1
@@ -150,7 +156,15 @@ class Learned:
         scorer, dtype = copy.copy(self.scorer), self.plan.job.dtype
         scorer.problem = problem
         starts, ends, times = jax.tree.map(lambda a: jnp.asarray(a, dtype), (starts, ends, times))
-        return bridges.sample(scorer, self.params, self.frame, key, starts, ends, times, smc)
+        draw = bridges.sample(scorer, self.params, self.frame, key, starts, ends, times, smc)
+        return bridges.staying(problem.sde, draw) if self.crossings else draw
+
+    def _staying(self, draw: Draw) -> Draw:
+        return (
+            _staying(self.scorer.problem.sde, draw)
+            if self.crossings and self.can_resample
+            else draw
+        )
 
     @cached_property
     def _scores(self) -> Any:

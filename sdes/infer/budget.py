@@ -11,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from sdes.infer.estimate import Estimate
-from sdes.infer.likelihood import STRIDES, Replicate, Resolution
+from sdes.infer.likelihood import STRIDES
+from sdes.infer.program import Replicate, Resolution, Scheme
 from sdes.model.graph import Graph
 from sdes.model.model import Model
 from sdes.model.observations import pseudo_inverse
 from sdes.numerics.arrays import Vector
 from sdes.twist.backward import algebra_of
+from sdes.twist.transition import is_timeless
 
 ONE, TOTAL = 5.0, 60.0  # Roughly the seconds on one core for one replicate, and for all.
 MOST_STEPS, MOST_PARTICLES, MOST_REPLICATES = 512, 4096, 256
@@ -32,6 +34,12 @@ SEARCH_SECONDS, MOST_SEARCHED = 30.0, 16  # For a first search for routes, and i
 MOST_CORRECTED, TRIAL_NUMBERS = 1024, 2**24  # Intervals that get rounds; numbers in their trials.
 MOST_LEARNED_DIM = 256  # A route is a d × d matrix for each step.
 FIT_SD, CURVATURE_SD = 0.15, 0.02  # Of the log-likelihood at a point of a search, and at its end.
+EXACT_STEPS = (
+    8,
+    2**22,
+)  # At first in an interval, if the model changes in time; at most in all, × d².
+EXACT_SHARE = 0.01  # Of the tolerance, for what halving those steps may change.
+EXACT_DRAWS = 16, 1000
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,8 @@ class Budget:
     is_gaussian: bool  # Then the twist is exact, and all weights are equal.
     costly: bool
     learns: bool  # Whether rounds can correct the twist.
+    observations: int
+    is_smooth: bool  # Whether derivatives see every change of the model.
     table_steps: int  # The most steps in an interval that can have tables.
     steps: int | None = None
     particles: int | None = None
@@ -62,22 +72,40 @@ class Budget:
         particles: int | None = None,
         replicates: int | None = None,
         rounds: int | None = None,
+        scheme: Scheme = "euler",
+        is_smooth: bool = True,
     ) -> "Budget":
         t, x, algebra = jnp.asarray(graph.end[0]), model.start.ravel(), algebra_of(model.sde)
         cost, size = len(graph) * algebra.step_seconds(t, model.start), len(graph) * len(x)
-        if steps is None:  # Enough for the drift and, if affordable, for a stable coarsest grid.
-            stiffness = _stiffness(model, graph)
-            stable = _power_of_two(min(STRIDES[-1] * stiffness, ONE / 512 / cost), 1, MOST_STEPS)
-            first = max(_power_of_two(16 * stiffness, algebra.least_steps, 64), stable)
+        if scheme == "exact":
+            first = 4 * math.ceil((steps or algebra.least_steps) / 4)
+        elif steps is None:  # Enough for the drift and, if affordable, for a stable coarsest grid.
+            rate = stiffness(model, graph)
+            stable = _power_of_two(min(STRIDES[-1] * rate, ONE / 512 / cost), 1, MOST_STEPS)
+            first = max(_power_of_two(16 * rate, algebra.least_steps, 64), stable)
+            first = first if is_smooth else max(first, _power_of_two(ONE / 2048 / cost, 1, 64))
         else:
             first = 4 * math.ceil(steps / 4)
         count = _power_of_two(ONE / 8 / (first * cost), 16, 256)
         axes = model.start.shape[1]
         room = 4000 * axes**2
         kept = max(k for k in (1, 2, 4, 8) if first // 2 % k == 0 and (k < 3 or k * size < room))
+        count, observations = (
+            particles + particles % 2 if particles else count,
+            np.sum(graph.seen) * axes,
+        )
+        if scheme == "exact":
+            first = (
+                1
+                if is_timeless(model.sde, x)
+                else first
+                if steps
+                else max(EXACT_STEPS[0], 2 * kept)
+            )
+            count = int(np.clip(16 * NUMBERS // (size * kept), *EXACT_DRAWS))
         return cls(
-            Resolution(first, particles + particles % 2 if particles else count, kept),
-            TOLERANCE * math.sqrt(max(np.sum(graph.seen) * axes / FOR_VALUES, 1)),
+            Resolution(first, count, kept, scheme=scheme),
+            TOLERANCE * math.sqrt(max(observations / FOR_VALUES, 1)),
             cost,
             size,
             len(x),
@@ -85,6 +113,8 @@ class Budget:
             algebra.is_exact(t, x) and model.observation.is_gaussian,
             algebra.costly,
             algebra.learns,
+            int(observations),
+            is_smooth,
             TABLE_STEPS // len(graph) * (len(x) == model.sde.noise(t, x).size == 1),
             *(steps, particles, replicates, rounds),
         )
@@ -120,8 +150,19 @@ class Budget:
         self, own: Resolution, replicates: Sequence[Replicate], found: Estimate
     ) -> Resolution:
         """Tables, more steps or more particles, if they are needed and can be afforded."""
+        if own.is_exact:
+            finer = own._replace(steps=4 * own.steps)
+            fits = (
+                finer.steps * self.size * self.dim <= EXACT_STEPS[1] and finer.steps <= MOST_STEPS
+            )
+            rough = own.steps > 1 and found.remainder > EXACT_SHARE * self.tolerance
+            return finer if rough and fits and not self.steps else own
         poor = mean_ess(replicates).min() < POOR
-        if (poor or found.spread > UNEVEN) and self.can_table(own) and not own.tabled:
+        if (
+            (poor or found.spread > UNEVEN or not self.is_smooth)
+            and self.can_table(own)
+            and not own.tabled
+        ):
             return own._replace(tabled=True)
         finer = own._replace(steps=2 * own.steps)
         more = own._replace(particles=4 * own.particles)
@@ -149,8 +190,8 @@ class Budget:
     def for_fit(self, own: Resolution, variance: float = 0.0) -> Resolution:
         """A gradient is dear, so it gets fewer particles, unless a replicate's variance forbids."""
         if self.is_gaussian:
-            return Resolution(own.steps, 2)
-        enough = not self.particles and (self.costly or variance < UNEVEN**2)
+            return Resolution(own.steps, 2, scheme=own.scheme)
+        enough = self.is_smooth and not self.particles and (self.costly or variance < UNEVEN**2)
         return own._replace(
             particles=max(own.particles // 4, 16) if enough else own.particles, kept=1
         )
@@ -175,7 +216,7 @@ def _power_of_two(value: float, low: int, high: int) -> int:
     return 2 ** math.ceil(math.log2(min(max(value, low), high)))
 
 
-def _stiffness(model: Model, graph: Graph) -> float:
+def stiffness(model: Model, graph: Graph) -> float:
     """The drift's fastest rate where the data are, times the length of an interval."""
     rows = np.unique(np.linspace(0, len(graph) - 1, 100).astype(int))
     xs, matrix = np.tile(model.start, (len(rows), 1, 1)), model.observation.matrix

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from sdes.infer.likelihood import Replicate
+from sdes.infer.program import Replicate
 from sdes.numerics.arrays import Vector
 
 ROUNDING = 1e-6  # Of a mean, in SDs.
@@ -19,6 +19,7 @@ class Estimate(NamedTuple):
     remainder: float  # How far the extrapolation may be off.
     remainder_noise: float  # The sampling error of that.
     spread: float  # The SD of one replicate's log-likelihood, in the worst independent stretch.
+    sd: float | None = None  # Likewise for all of it, extrapolated. Format 2 has none.
 
     @property
     def error(self) -> float:
@@ -52,7 +53,16 @@ def estimate(replicates: Sequence[Replicate]) -> Estimate:
     if not np.isfinite(value):
         return Estimate(-np.inf, np.inf, np.inf, np.inf, 0.0, np.inf)
     remainder, spread = (a if np.isfinite(a) else np.inf for a in (remainder, spread))
-    return Estimate(*map(float, (value, errors, bias, remainder, np.nan_to_num(noise), spread)))
+    found = (
+        value,
+        errors,
+        bias,
+        remainder,
+        np.nan_to_num(noise),
+        spread,
+        max(errors * n**0.5, spread),
+    )
+    return Estimate(*map(float, found))
 
 
 def smooth(replicates: Sequence[Replicate]) -> Smoothed:
@@ -69,4 +79,14 @@ def smooth(replicates: Sequence[Replicate]) -> Smoothed:
         error + ROUNDING * sd,
         sd,
         np.sum([replicate.distinct for replicate in replicates], axis=0),
+    )
+
+
+def solved(replicate: Replicate) -> Estimate:
+    """An exact likelihood. If there are steps, half as many bound what they miss."""
+    fine, coarse = replicate.sums[:, 0]
+    if not np.isfinite(fine):
+        return Estimate(-np.inf, np.inf, np.inf, np.inf, 0.0, np.inf)
+    return Estimate(
+        float(fine), 0.0, 0.0, float(np.nan_to_num(abs(fine - coarse), nan=np.inf)), 0.0, 0.0
     )

@@ -7,85 +7,45 @@ code, and extrapolates to a step of 0. A third grid, half as fine again, shows w
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sdes.infer.program import Point, Program, Replicate, Resolution, Term
 from sdes.model.graph import Graph
 from sdes.model.model import Model
-from sdes.model.observations import Row
 from sdes.numerics.arrays import Vector
 from sdes.numerics.compiling import light_jit
 from sdes.smc.sweep import Edge, Sweep, lineages, sweep
 from sdes.twist.backward import Filtered, algebra_of, backward
 from sdes.twist.correction import Correction
 from sdes.twist.quadrature import QuadratureTwist, Tables, tabulate
-from sdes.twist.smoother import Reference, settle
+from sdes.twist.smoother import Forecast, Reference, settle
 
 STRIDES = (1, 2, 4)
 # The points at which one grid is linearised, and any tables. No derivative goes through them.
 Fixed = tuple[Array, Tables | None]
 
 
-class Resolution(NamedTuple):
-    steps: int  # In each interval, on the finest grid. A multiple of 4.
-    particles: int  # In a replicate. Even.
-    kept: int = 1  # States kept from each interval. It divides steps / 2.
-    correction: Correction | None = None
-    tabled: bool = False  # Whether quadrature corrects the twist.
+class Likelihood(Program):
+    """By the twisted particle filter."""
 
-    @property
-    def sizes(self) -> "Resolution":
-        """What is compiled in."""
-        return self._replace(correction=None)
-
-
-class Point(NamedTuple):
-    """The log-likelihood at one value of the parameters."""
-
-    value: float
-    gradient: Vector
-    resolved: bool  # Whether the grids are near enough to each other.
-
-
-class Replicate(NamedTuple):
-    """What one independent population of particles found."""
-
-    sums: Vector  # (grids, stretches): the log-likelihood of each independent stretch
-    means: Vector  # (2, nodes, kept, points, axes): on the two finer grids
-    variances: Vector  # (nodes, kept, points, axes)
-    distinct: Vector  # (nodes,): the effective number of different draws
-    ess: Vector  # (nodes,): the effective share of the particles as they arrive
-    draws: Vector  # (draws, nodes, kept, points, axes), equally weighted
-
-
-class Likelihood:
-    """Compiled programs for one model and its data. They need float64.
-
-    Args:
-        build: The model at a vector of parameters, which is traced.
-    """
-
-    def __init__(self, build: Callable[[Any], Model], graph: Graph) -> None:
-        self.build = build
-        self.graph = graph
+    def __init__(self, build: Callable[[Any], Model], graph: Graph, term: Term = None) -> None:
+        super().__init__(build, graph, term)
         jit = partial(light_jit, short_sums=graph.values.shape[2] == 1)
         self._settle = jit(self._reference, static_argnums=0)
         self._filter = jit(self._filtered, static_argnums=0)
         self._tabulate = jit(self._tables, static_argnums=0)
         self._gradient = jit(jax.value_and_grad(self._value, 2), static_argnums=0)
+        self._alone = jit(self._value, static_argnums=0)
         self._replicate = jit(self._summary, static_argnums=(0, 1))
         self._last: tuple[Any, list[Fixed]] = None, []
 
-    def function(self, resolution: Resolution, limit: float, x: Any, key: Array) -> Array:
-        """2ℓ(Δt) − ℓ(2Δt) from one replicate, for `jit`, `grad` and `vmap`.
-
-        Extrapolation moves it by `limit` at most. Otherwise a search or a sampler would be drawn to
-        parameters at which the coarser grid fails.
-        """
+    def _function(self, resolution: Resolution, limit: float, x: Any, key: Array) -> Array:
+        """2ℓ(Δt) − ℓ(2Δt)"""
         graph, correction = jax.tree.map(jnp.asarray, (self.graph, resolution.correction))
 
         def on_grid(stride: Array) -> Array:
@@ -97,33 +57,41 @@ class Likelihood:
         fine, coarse = jax.lax.map(on_grid, jnp.array(STRIDES[:2]))
         return fine + jnp.clip(jnp.nan_to_num(fine - coarse), -limit, limit)
 
-    def point(self, resolution: Resolution, limit: float, x: Vector, keys: Array) -> Point:
-        """The same with its gradient, averaged over a replicate for each key."""
+    def _point(
+        self, resolution: Resolution, limit: float, x: Vector, keys: Array, gradient: bool
+    ) -> Point:
+        def one(*given: Any) -> tuple[Array, Any]:
+            return self._gradient(*given) if gradient else (self._alone(*given), x * np.nan)
 
         def on_grid(stride: int) -> tuple[float, Vector]:
             given = resolution.sizes, self.graph, x, stride, self._fixed(resolution, x, stride)
-            found = [self._gradient(*given, resolution.correction, key) for key in keys]
-            values, gradients = zip(*jax.device_get(found), strict=True)
-            return float(np.mean(values)), np.mean(gradients, axis=0)
+            found = [one(*given, resolution.correction, key) for key in keys]
+            values, slopes = zip(*jax.device_get(found), strict=True)
+            return float(np.mean(values)), np.mean(slopes, axis=0)
 
-        fine, gradient = on_grid(1)
+        fine, slope = on_grid(1)
         if not (limit and np.isfinite(fine)):
-            return Point(fine if np.isfinite(fine) else -np.inf, gradient, True)
+            return Point(fine if np.isfinite(fine) else -np.inf, slope, True)
         coarse, other = on_grid(2)
         if abs(fine - coarse) < limit:
-            return Point(2 * fine - coarse, 2 * gradient - other, True)
-        return Point(fine + (-limit if coarse > fine else limit), gradient, False)
+            return Point(2 * fine - coarse, 2 * slope - other, True)
+        return Point(fine + (-limit if coarse > fine else limit), slope, False)
 
-    def reference(self, steps: int, x: Vector) -> Reference:
-        return self._settle(steps, self.graph, x, 1)
+    def forecast(self, resolution: Resolution, x: Vector) -> tuple[Forecast, Vector]:
+        return jax.device_get(self._settle(resolution.steps, self.graph, x, 1)[1:])
 
-    def filtered(self, steps: int, x: Vector) -> Filtered:
-        return self._filter(steps, self.graph, x, 1, self.reference(steps, x).points)
+    def means(self, resolution: Resolution, x: Vector) -> Vector:
+        every = resolution.steps // resolution.kept
+        points = np.asarray(self._settle(resolution.steps, self.graph, x, 1).points)
+        return points[:, every::every].mean(axis=2)
 
-    def replicates(
+    def filtered(self, resolution: Resolution, x: Vector) -> Filtered:
+        given = resolution.steps, self.graph, x, 1
+        return self._filter(*given, self._settle(*given).points)
+
+    def _replicates(
         self, resolution: Resolution, x: Vector, keys: Iterable[Array], draws: int
     ) -> list[Replicate]:
-        """One for each key, with this many draws of the whole path."""
         asked = resolution.steps, resolution.tabled, np.asarray(x).tobytes(), id(self.graph)
         if asked != self._last[0]:
             self._last = asked, [self._fixed(resolution, x, stride) for stride in STRIDES]
@@ -184,7 +152,7 @@ class Likelihood:
 
         def edge(index: Array, node: Graph, rows: tuple[Filtered, Tables | None]) -> Edge:
             row, table = rows
-            pinned = model.observation.pin(Row(node.values, node.seen), model.start)[0].all()
+            pinned = model.observation.pin(node.row, model.start)[0].all()
             twist = (
                 correction.twist(model, index, node, row) if correction else row.twist(model, node)
             )
@@ -208,6 +176,7 @@ class Likelihood:
         states = states.reshape(*states.shape[:3], -1, graph.values.shape[2])
         copies = jax.vmap(partial(jnp.bincount, length=particles))(chosen)
         some = states[:, :, jax.random.permutation(rest[-1], particles)[:draws]]
+        states = self.build(rest[0]).natural(states)
         moments = states.mean(axis=2), states.var(axis=2)
         distinct = particles**2 / jnp.sum(copies**2, axis=1)
         summary: Any = found.increments, *moments, distinct, found.ess, jnp.moveaxis(some, 2, 0)

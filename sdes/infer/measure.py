@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sdes.infer.budget import POOR, Budget, mean_ess
-from sdes.infer.estimate import Estimate, estimate
-from sdes.infer.likelihood import Replicate, Resolution
+from sdes.infer.estimate import Estimate, estimate, solved
+from sdes.infer.program import Replicate, Resolution
 from sdes.infer.routes import Routes, tables_of
 from sdes.infer.tasks import Run
 from sdes.model.graph import Graph
+from sdes.model.model import Model
 from sdes.numerics.arrays import Vector
 from sdes.twist.correction import IntervalTables, NetworkCorrection
 
@@ -27,6 +28,7 @@ BETTER = 0.7  # What a network must leave of the worst node's −log ess, to rep
 class Workers(NamedTuple):
     run: Run
     graph: Graph
+    build: Callable[[Any], Model]
     train: Train | None = None  # Without it there is no search for routes, and there are no rounds.
 
 
@@ -46,6 +48,11 @@ def measure(
     workers: Workers, budget: Budget, resolution: Resolution, x: Vector, briefly: bool = False
 ) -> Measured:
     """Raises the resolution until it is enough at x. Unless `briefly`, it then adds replicates."""
+    while resolution.is_exact:
+        [[only]] = workers.run("replicates", [(resolution, x, 0, 1, resolution.particles)])
+        if (finer := budget.refined(resolution, [only], solved(only))) == resolution:
+            return Measured(resolution, [only], solved(only))
+        resolution = finer
 
     def replicated(
         own: Resolution, begin: int = 0, end: int = min(budget.replicates or 8, 8)

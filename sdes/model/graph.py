@@ -6,7 +6,7 @@ its parent's place, so the stack is one deep for a series and at most log₂ n d
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -15,7 +15,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
-from sdes.numerics.arrays import take
+from sdes.model.observations import Row
+from sdes.numerics.arrays import Vector, take
+
+SLIGHT = 1e-9  # A share of an interval that counts as no time.
 
 
 @jax.tree_util.register_dataclass
@@ -43,10 +46,39 @@ class Graph:
         return len(self.parent)
 
     @property
+    def row(self) -> Row:
+        """What is seen at the node."""
+        return Row(self.values, self.seen)
+
+    @property
     def rows(self) -> NDArray[np.intp]:
         """The row of each of the caller's nodes."""
         whole = np.flatnonzero(self.whole)
         return whole[np.argsort(np.asarray(self.origin)[whole])]
+
+    @property
+    def usual(self) -> float:
+        """The mean length of the intervals that take any time."""
+        return float(np.mean((self.end - self.begin)[self.end > self.begin]))
+
+    def cut(self, times: Vector) -> "Graph":
+        """With a node that is not seen wherever an interval passes one of these rising times."""
+        slack = SLIGHT * (self.end - self.begin)
+        first, last = np.searchsorted(times, [self.begin + slack, self.end - slack])
+        extra = np.maximum(last - first, 0)
+        old, ends = np.repeat(np.arange(len(self)), extra + 1), np.cumsum(extra + 1) - 1
+        own, new = take(self, old), np.arange(len(old))
+        left = ends[old] - new
+        is_first, is_last, places = left == extra[old], left == 0, np.r_[times, 0]
+        return replace(
+            own,
+            parent=np.where(is_first, ends[own.parent], new - 1),
+            begin=np.where(is_first, own.begin, places[last[old] - left - 1]),
+            end=np.where(is_last, own.end, places[last[old] - left]),
+            whole=own.whole & is_last,
+            source=np.where(is_first, own.source, own.target),
+            seen=own.seen & is_last[:, None],
+        )
 
     def last_steps(self, times: Array) -> Array:
         """The length of each interval's last step, or a usual one if the interval is empty."""

@@ -24,9 +24,10 @@ class Interval(Pytree):
         rooted: Whether ε has d entries, and the root of Σ stands for σ. Σ must be invertible.
         guarded: Whether some steps may take no time, and derivatives must stay finite where the
             model's do not. It costs a second evaluation of the drift in each step.
+        crossings: Whether each step is weighted by its chance of staying in the domain.
     """
 
-    _static = ("rooted", "guarded")
+    _static = ("rooted", "guarded", "crossings")
 
     sde: SDE
     times: Array
@@ -34,6 +35,7 @@ class Interval(Pytree):
     end: Law
     rooted: bool = False
     guarded: bool = True
+    crossings: bool = False
 
     @property
     def steps(self) -> int:

@@ -127,5 +127,6 @@ class Information(NamedTuple):
 
     def message(self) -> Message:
         share, least = FAINT[self.precision.dtype.name]
+        share *= len(self.precision) > 1
         lower = cholesky(self.precision + jnp.diag(share * jnp.diagonal(self.precision) + least))
         return Message(lower.T, solve(lower, self.shift), jnp.ones(len(lower)))

@@ -1,6 +1,8 @@
 """A model of the data on a graph, at one value of its parameters."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from jax import Array
 
@@ -15,11 +17,17 @@ class Model(Pytree):
 
     With `free_start`, the root is put where the auxiliary process finds the data likeliest, and
     `start` is only a first guess. That spares a fit the hundreds of coordinates of a shape.
+
+    Attributes:
+        crossings: Whether a path may leave the domain between two steps.
+        natural: States (…, points, axes) in the user's coordinates, if the SDE is in others.
     """
 
-    _static = ("free_start",)
+    _static = ("free_start", "crossings")
 
     sde: SDE
     start: Array  # (points, axes)
     observation: Observation
     free_start: bool = False
+    crossings: bool = False
+    natural: Callable[[Any], Any] = lambda x: x

@@ -62,6 +62,30 @@ class Observation(Pytree, ABC):
     def repeated(self, times: int) -> "Observation":
         """For so many specimens in a row, side by side. Only the first may have exact values."""
 
+    def suggests(self, values: Vector) -> Vector:
+        """Roughly the Rx that would give values (…, columns), or NaN where that is not known."""
+        return values if self.is_gaussian else np.nan * values
+
+    def deviance(self, y: Row, x: Array, others: Array) -> Array:
+        """2 log (g(y′ | x) / g(y | x)) for the likeliest y′. With normal errors it is Σz².
+
+        A density may be only for whole numbers, or have no peak. So y′ is sought, column by column,
+        among Rx, its rounding and `others` (n, columns, axes), which are values from the data.
+        """
+        expected = jnp.resize(self._measure(x), y.values.shape)
+        tried = jnp.concatenate([jnp.stack([expected, jnp.round(expected)]), others])
+
+        def gain(column: Array, values: Array) -> Array:
+            changed = y._replace(values=jnp.where(column[:, None], values, y.values))
+            return jnp.nan_to_num(self.log_density(changed, x) - self.log_density(y, x), posinf=0)
+
+        def best(i: Array) -> Array:
+            return jnp.max(
+                jax.vmap(gain, (None, 0))(jnp.arange(len(y.seen)) == i, tried), initial=0
+            )
+
+        return 2 * jnp.sum(jax.lax.map(best, jnp.arange(len(y.seen))))
+
     @property
     def exact(self) -> NDArray[np.bool_]:
         """Which columns have no noise."""
@@ -114,6 +138,10 @@ class Gaussian(Observation):
     def near(self, y: Row, x: Array) -> Message:
         return self._normal(y, x, 1.0, self._variance(y))
 
+    def deviance(self, y: Row, x: Array, others: Array) -> Array:
+        message = self.near(y, x)
+        return jnp.sum(message.value**2 / message.variance[:, None])
+
     def repeated(self, times: int) -> "Gaussian":
         exact = self.exact.tolist() + [False] * len(self.matrix) * (times - 1)
         return Gaussian(*self._tiled(self.sd, times), tuple(exact))
@@ -141,6 +169,9 @@ class Poisson(Observation):
     def near(self, y: Row, x: Array) -> Message:
         """N(y; rate, rate at x): a step of Fisher scoring."""
         return self._normal(y, x, self.scale, jnp.maximum(self._rate(x), LEAST_RATE))
+
+    def suggests(self, values: Vector) -> Vector:
+        return np.maximum(values, LEAST_RATE) / np.asarray(self.scale)
 
     def repeated(self, times: int) -> "Poisson":
         return Poisson(*self._tiled(self.scale, times))

@@ -3,13 +3,14 @@
 A derivative cannot: that of sign(x) is 0, and that of an FFT is a program that mentions x.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
+from jax.interpreters.partial_eval import dce_jaxpr
 
 CONSTANT, AFFINE, OTHER = 0, 1, 2  # How a value depends on x.
 
@@ -31,6 +32,7 @@ _LINEAR_IN = {  # These operands, if the others are constant.
     "select_n": slice(1, None),
     "triangular_solve": slice(1, None),
 }
+_JUMPS = "argmax argmin ceil floor ge gt le lt rem round sign"
 
 
 def depends_on(function: Callable[[Array], Any], x: Array) -> bool:
@@ -41,6 +43,31 @@ def depends_on(function: Callable[[Array], Any], x: Array) -> bool:
 def is_affine(function: Callable[[Array], Any], x: Array) -> bool:
     """Whether function(x) is Ax + b. Any operation that is not known to keep that form says no."""
     return _degree(function, x) <= AFFINE
+
+
+def jumps(function: Callable[..., Any], *arguments: Any) -> list[set[int]]:
+    """For each operation that may make the function discontinuous, the arguments that reach it.
+
+    A derivative misses such a change. A function with its own rule of differentiation, such as
+    softplus, is taken to be continuous.
+    """
+    program = jax.make_jaxpr(function)(*arguments).jaxpr
+    needed = dce_jaxpr(program, [True] * len(program.outvars), True)[0]
+    return list(_jumps(needed, [{i} for i in range(len(arguments))]))
+
+
+def _jumps(jaxpr: Jaxpr, inputs: list[set[int]]) -> Iterator[set[int]]:
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    for equation in jaxpr.eqns:
+        operands = [known.get(a, set()) if isinstance(a, Var) else set() for a in equation.invars]
+        if not (reaching := set[int]().union(*operands)):
+            continue
+        known.update(dict.fromkeys(equation.outvars, reaching))
+        name, params = equation.primitive.name, equation.params
+        if name in _JUMPS.split() or jnp.issubdtype(params.get("new_dtype", float), jnp.integer):
+            yield reaching
+        for inner in () if name.startswith("custom_") else jaxprs_in_params(params):
+            yield from _jumps(inner, operands if name == "jit" else [reaching] * len(inner.invars))
 
 
 def _degree(function: Callable[[Array], Any], x: Array) -> int:

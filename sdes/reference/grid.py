@@ -60,10 +60,10 @@ def solve(problem: Problem, law: Law, visited: Vector, backward: bool = False) -
     substeps = 8 if problem.sde.dim == 1 else 2
     low, high = np.quantile(visited, [0.001, 0.999], axis=0)
     low, high, margin = low.min(axis=0), high.max(axis=0), (high - low).max(axis=0) / 2
-    sde, law = in_own_precision(problem.sde, law)
+    sde, law, distance = in_own_precision(problem.sde, law)
     problem = replace(problem, sde=sde)
     with jax.enable_x64():
-        steps = Steps(problem.sde, law, problem.start)
+        steps = Steps(problem.sde, law, problem.start, distance)
 
         def grid_of(substeps: int, box: tuple[Vector, Vector]) -> _Grid:
             axes = _axes(problem, visited, *box, problem.dt / substeps)
@@ -217,6 +217,11 @@ class _Grid:
         whole = inside.all(axis=1, keepdims=True) & (total > 0)
         chances /= np.where(whole, total, np.maximum(total, 1))
         self._leaks = np.maximum(self._leaks, np.where(whole, abs(total - 1), total - 1).ravel())
+        distances = self.steps.distances(k * self.dt, self.dt, self.nodes)
+        if np.isfinite(distances).any():
+            with np.errstate(invalid="ignore"):
+                exponents = np.nan_to_num(2 * distances[:, None] * distances[columns] / self.dt)
+            chances *= -np.expm1(-exponents.clip(0))
         starts = np.arange(len(mean) + 1, dtype=np.int32) * offsets.shape[1]
         entries = chances.ravel(), columns.ravel().astype(np.int32), starts  # Less to read a step.
         self._matrix = csr_array(entries, (len(mean),) * 2)

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sdes.model.ends import Law, Observed
+from sdes.model.crossing import clearance
+from sdes.model.ends import Law, Observed, Point
 from sdes.model.observations import Density
 from sdes.model.sde import SDE
 from sdes.numerics.arrays import Vector
@@ -24,15 +25,21 @@ BATCH = 1024  # Nodes in one call. Compiling costs more than a grid does, so all
 class Steps:
     """For states in float64, from an SDE and a law that have been through `in_own_precision`."""
 
-    def __init__(self, sde: SDE, law: Law, start: Vector) -> None:
+    def __init__(self, sde: SDE, law: Law, start: Vector, distance: Callable[..., Array]) -> None:
         self.sde, self.law, x = sde, law, jnp.asarray(start)
         self.timeless = not depends_on(lambda t: self._coefficients(t, x), jnp.zeros(()))
         self.moments, self._landings = _over_nodes(self._moments), _over_nodes(self._landing)
+        self.distances = _over_nodes(lambda t, _, x: distance(t, x))
 
     def last(self, t: float, dt: float, nodes: Vector) -> Vector:
         """The log likelihood of the end, one step after each node."""
         mean, _, valid = self.moments(t, dt, nodes)
         value = self._landings(t, dt, np.stack([nodes, mean], axis=1))
+        if np.isfinite(own := self.distances(t, dt, nodes)).any() and isinstance(self.law, Point):
+            with np.errstate(all="ignore"):
+                value += np.log(
+                    -np.expm1(-2 * own * self.distances(t, dt, self.law.value[None]) / dt)
+                )
         return np.where(valid & ~np.isnan(value), value, -np.inf)
 
     def _landing(self, t: Array, dt: Array, pair: Array) -> Array:
@@ -63,8 +70,8 @@ class Steps:
         return jnp.where(valid, mean, x), jnp.where(valid, cov, jnp.eye(len(x))), valid
 
 
-def in_own_precision(sde: SDE, law: Law) -> tuple[SDE, Law]:
-    """Both for float64 states, with the user's functions still run as the job runs them.
+def in_own_precision(sde: SDE, law: Law) -> tuple[SDE, Law, Callable[..., Array]]:
+    """Both for float64 states, and a state's `clearance`. The user's code runs as the job runs it.
 
     JAX remembers how it converted a NumPy constant, and fails if it meets it in both precisions.
     """
@@ -81,7 +88,8 @@ def in_own_precision(sde: SDE, law: Law) -> tuple[SDE, Law]:
     if isinstance(law, Observed) and isinstance(seen := law.observation, Density):
         law = replace(law, observation=replace(seen, function=widened(seen.function)))
     factor = widened(lambda t, x: sde.noise(t, x).dense())
-    return SDE(sde.dim, widened(sde.ito_drift), factor, domain=widened(sde.admits)), law
+    wide = SDE(sde.dim, widened(sde.ito_drift), factor, domain=widened(sde.admits))
+    return wide, law, widened(lambda t, x: clearance(sde, t, x)(x))
 
 
 def _over_nodes(function: Callable[[Array, Array, Array], Any]) -> Callable[..., Any]:

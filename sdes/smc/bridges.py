@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sdes.model.crossing import log_stays
 from sdes.model.problem import Problem, Score
+from sdes.model.sde import SDE
 from sdes.numerics.compiling import quick_jit
 from sdes.smc.draws import Draw, Resampled, islands
 from sdes.smc.sampler import propagate
@@ -66,6 +68,14 @@ def follow(
 ) -> Draw:
     """Bridges that follow a score, from each of `starts` to each of `ends` or to a weighted end."""
     return walk(ScoreTwist(problem, score, times, ends), key, starts, normals)
+
+
+def staying(sde: SDE, draw: Draw) -> Draw:
+    """With each weight multiplied by its path's chance of staying in the domain between steps."""
+    stays = log_stays(sde, draw.times, draw.paths)
+    return draw._replace(
+        log_weights=draw.log_weights + jnp.where(draw.log_weights > -jnp.inf, stays, 0)
+    )
 
 
 def merit_of(problem: Problem, score: Score) -> float:

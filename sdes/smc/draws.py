@@ -13,6 +13,9 @@ from sdes.numerics.resampling import ess, resample
 from sdes.smc import weights
 
 LOW_ESS = 0.1  # Below it, weights that were not drawn decide an estimate's error.
+EVEN = 0.5  # An `ess` above it leaves no room for a tail that matters.
+HEAVY = 0.7  # A Pareto k̂ above it makes the weights' moments unreliable.
+FEW = 32, 200  # Effective bridges too few to judge their weights: at all, and with such a tail.
 
 
 class Draw(NamedTuple):
@@ -35,6 +38,19 @@ class Draw(NamedTuple):
         return _number(ess(self._comparable()))
 
     @property
+    def pareto_k(self) -> float:
+        """The shape of the weights' upper tail, or NaN if they have none."""
+        return weights.pareto_k(self._comparable())
+
+    @property
+    def is_judged(self) -> bool:
+        """Whether the bridges are enough for `ess` to be believed. If not, it is an upper bound."""
+        count = self.ess * len(self.log_weights)
+        return self.ess > EVEN or (
+            count >= FEW[0] and (count >= FEW[1] or not self.pareto_k > HEAVY)
+        )
+
+    @property
     def lost(self) -> int:
         """How many paths blew up or left the domain. They have no weight."""
         return int(np.isneginf(self.log_weights).sum())
@@ -43,10 +59,11 @@ class Draw(NamedTuple):
     def log_density(self) -> tuple[float, float]:
         """The estimate of log p(0, start; T, y), and its standard error.
 
-        The error is withheld, as ∞, if `ess` is low.
+        The error is withheld, as ∞, if `ess` is low or cannot be judged.
         """
         value, error = weights.log_mean(self._comparable())
-        return _number(value), _number(jnp.where(self.ess >= LOW_ESS, error, np.inf))
+        sound = (self.ess >= LOW_ESS) & (is_traced(value) or self.is_judged)
+        return _number(value), _number(jnp.where(sound, error, np.inf))
 
     def resample(self, key: Array, n: int | None = None) -> "Draw":
         """n equally weighted bridges, chosen in proportion to their weights."""

@@ -27,6 +27,7 @@ def propagate(
     starts: Array,
     normals: Array | None = None,
     looks: int = 0,
+    floors: Array | float = -jnp.inf,
 ) -> Particles:
     """Weighted paths from `starts` (n, d) to the end of the twist's interval.
 
@@ -35,6 +36,7 @@ def propagate(
             which drive all. Any others are drawn.
         looks: How often along the way resampling is considered. It goes by the weight so far
             times the twist's guess h of the weight to come.
+        floors: (n,). A guarded path stops once its log weight has fallen to this.
     """
     steps, shape = twist.interval.steps, (len(starts), twist.noises)
     count = steps - (not twist.proposes_last)
@@ -52,7 +54,8 @@ def propagate(
     ) -> tuple[Array, Array]:
         """A guarded path stays where it was lost. Others go on, so that each bridge has its end."""
         if twist.interval.guarded:
-            new = jnp.where(jnp.isfinite(so_far)[:, None], new, xs)
+            new = jnp.where((so_far > floors)[:, None], new, xs)
+            log_weights = jnp.where(so_far + log_weights > floors, log_weights, -jnp.inf)
         return new, log_weights
 
     def step(state: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[Any, Any]:

@@ -5,16 +5,18 @@ particle is credited with the messages of all its children, and each child's int
 back. So the product of the mean weights is unbiased for the Euler–Maruyama chain's likelihood.
 
 What is not seen changes nothing. Beyond the last data no particle is weighed, and one that leaves
-the domain stays for good where it last was.
+the domain stays for good at its edge.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sdes.model.crossing import at_edge
 from sdes.model.graph import Graph
 from sdes.numerics.normals import normal
 from sdes.smc.sampler import propagate, select
@@ -67,8 +69,12 @@ def sweep(
         (twist, log_h, pinned), starts = edge(*inputs), stack[node.source]
         path_key, choice_key = jax.random.split(jax.random.fold_in(key, index))
         normals = _normals(path_key, twist, particles, stride)
-        states, moved = propagate(twist, path_key, starts, normals)
+        floors = _floors(choice_key, twist, node, particles)
+        states, moved = propagate(twist, path_key, starts, normals, floors=floors)
         states = states[(every := len(states) // kept) - 1 :: every]
+        if twist.interval.crossings:
+            given = twist, node.end, states, jnp.isneginf(moved)
+            states = jax.lax.cond(node.informed, lambda: given[2], partial(_stopped, *given))
         states = jnp.where(absorbed[node.source][None, :, None], starts[None], states)
         stopped = ~node.informed & (absorbed[node.source] | jnp.isneginf(moved))
         log_weights += jnp.where(node.informed, moved, 0) - log_h(starts) * (index > 0)
@@ -100,6 +106,20 @@ def lineages(found: Sweep) -> Array:
         return (ancestors[jnp.where(fresh, everyone, later)],) * 2
 
     return jax.lax.scan(back, everyone, (found.ancestors, found.fresh), reverse=True)[1]
+
+
+def _floors(key: Array, twist: Twist, node: Graph, particles: int) -> Array | float:
+    """In a forecast, a path's weight is its chance of having stayed. A uniform draw decides."""
+    if not twist.interval.crossings:
+        return -jnp.inf
+    return jnp.where(node.informed, -jnp.inf, -jax.random.exponential(key, (particles,)))
+
+
+def _stopped(twist: Twist, t: Array, states: Array, lost: Array) -> Array:
+    """The states (kept, particles, d), with each lost path at the edge from when it was lost."""
+    edges = jax.vmap(partial(at_edge, twist.interval.sde, t))(jax.lax.stop_gradient(states[-1]))
+    since = lost[None] & jnp.all(states == states[-1:], axis=2)
+    return jnp.where(since[..., None], jax.lax.stop_gradient(edges)[None], states)
 
 
 def _normals(key: Array, twist: Twist, particles: int, stride: Array) -> Array:

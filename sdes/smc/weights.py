@@ -1,11 +1,13 @@
 """What importance weights estimate, and how well. A lost path has the log weight −∞."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import softmax
 
 from sdes.numerics.arrays import Vector
 from sdes.numerics.resampling import ess, merit
@@ -40,6 +42,25 @@ class WeightStats(NamedTuple):
         share = means.mean() ** 2 / np.mean(means**2 / shares)
         level = levels.max() + np.log(means.mean())
         return cls(merits.mean(), spreads.mean(), share, level, paths.sum())
+
+
+def pareto_k(log_weights: Vector) -> float:
+    """The shape k̂ of the weights' upper tail. Their variance is finite only if it is below ½.
+
+    The generalised Pareto law is fitted to the largest min(n/5, 3√n) by Zhang and Stephens's (2009)
+    rule, and drawn a little towards ½ (Vehtari, Simpson, Gelman, Yao and Gabry, 2024).
+    """
+    logs, n = np.sort(np.asarray(log_weights, float)), len(log_weights)
+    logs = logs[-int(np.ceil(min(n / 5, 3 * n**0.5))) - 1 :]
+    with np.errstate(all="ignore"):
+        excess = np.exp(logs[1:] - logs[-1]) - np.exp(logs[0] - logs[-1])
+        if (m := len(excess := excess[excess > 0])) < 5:
+            return math.nan
+        grid = np.arange(size := 30 + int(m**0.5)) + 0.5
+        thetas = 1 / excess[-1] + (1 - np.sqrt(size / grid)) / (3 * excess[int(m / 4 + 0.5) - 1])
+        shapes = np.log1p(-thetas[:, None] * excess).mean(axis=1)
+        theta = softmax(m * (np.log(-thetas / shapes) - shapes - 1)) @ thetas
+    return float((np.log1p(-theta * excess).sum() + 5) / (m + 10))
 
 
 @jax.jit

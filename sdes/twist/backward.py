@@ -42,10 +42,13 @@ class Filtered(NamedTuple):
     later: Information  # At the node, from its children.
     earlier: Information  # At its parent and about `origin`, from the node and all beyond it.
 
-    def interval(self, model: Model, node: Graph) -> Interval:
+    def end(self, model: Model, node: Graph) -> Observed:
         end = end_at(model, node, self.jitter, self.later, self.auxiliary.path[-1])
-        end = replace(end, made=take(self.messages, -1))
-        return Interval(model.sde, self.times, node.end - node.begin, end)
+        return replace(end, made=take(self.messages, -1))
+
+    def interval(self, model: Model, node: Graph) -> Interval:
+        length, end = node.end - node.begin, self.end(model, node)
+        return Interval(model.sde, self.times, length, end, crossings=model.crossings)
 
     def twist(self, model: Model, node: Graph) -> Twist:
         interval = self.interval(model, node)
@@ -57,8 +60,7 @@ class Filtered(NamedTuple):
 
 
 def end_at(model: Model, node: Graph, jitter: Array, later: Information, centre: Array) -> Observed:
-    row = Row(node.values, node.seen, jitter)
-    return Observed(model.observation, row, centre, (later, centre))
+    return Observed(model.observation, node.row._replace(jitter=jitter), centre, (later, centre))
 
 
 def pull_back(
@@ -80,18 +82,26 @@ def pull_back(
 
 
 def backward(
-    model: Model, graph: Graph, times: Array, auxiliary: Auxiliary, correct: Array | bool = True
+    model: Model,
+    graph: Graph,
+    times: Array,
+    auxiliary: Auxiliary,
+    correct: Array | bool = True,
+    jitter: Array | None = None,
 ) -> Filtered:
     """Filters from the tips to the root.
 
     Args:
         times: (nodes, L + 1), the grid of `auxiliary`.
         correct: Whether the auxiliary path leads to the data, as the algebra's correction needs.
+        jitter: (nodes, columns). By default, what Euler's steps need.
     """
-    algebra, rows = algebra_of(model.sde), Row(graph.values, graph.seen)
-    last = auxiliary.jacobian[:, -2], auxiliary.factor[:, -2], graph.last_steps(times)
-    jitter = jax.vmap(algebra.jitter, (None, Row(0, 0, None), 0, 0, 0))
-    given = times, auxiliary, jitter(model.observation, rows, *last)
+    algebra = algebra_of(model.sde)
+    if jitter is None:
+        last = auxiliary.jacobian[:, -2], auxiliary.factor[:, -2], graph.last_steps(times)
+        each = jax.vmap(algebra.jitter, (None, Row(0, 0, None), 0, 0, 0))
+        jitter = each(model.observation, graph.row, *last)
+    given = times, auxiliary, jitter
     origins = auxiliary.path[graph.parent, -1]
 
     def visit(

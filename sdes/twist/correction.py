@@ -10,7 +10,6 @@ from sdes.model.graph import Graph
 from sdes.model.interval import Interval
 from sdes.model.message import Information
 from sdes.model.model import Model
-from sdes.model.observations import Row
 from sdes.numerics.arrays import take
 from sdes.twist.algebra import DenseAlgebra
 from sdes.twist.auxiliary import Auxiliary
@@ -32,11 +31,13 @@ class IntervalEnd(NamedTuple):
         """As a bridge on its own."""
         node, algebra = take(jax.tree.map(jnp.asarray, graph), self.row), DenseAlgebra(model.sde)
         last = take(algebra.linearise(node.end[None], self.centre[None, None]), 0)
-        length, y = node.end - node.begin, Row(node.values, node.seen)
+        length = node.end - node.begin
         dt = length * stride / steps
-        jitter = algebra.jitter(model.observation, y, last.jacobian, last.factor, dt)
+        jitter = algebra.jitter(model.observation, node.row, last.jacobian, last.factor, dt)
         end = end_at(model, node, jitter, self.later, self.centre)
-        return Interval(model.sde, node.times(steps, stride), length, end)
+        return Interval(
+            model.sde, node.times(steps, stride), length, end, crossings=model.crossings
+        )
 
 
 class IntervalTables(TwistTables):

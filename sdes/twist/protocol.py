@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sdes.model.crossing import log_stay
 from sdes.model.ends import Observed
 from sdes.model.interval import Interval
 from sdes.numerics.pytree import Pytree
@@ -124,6 +125,9 @@ class Twist(Pytree, ABC):
                 return sde.holds(t, x)
             return sde.contains(x) & jnp.isfinite(jnp.sum(sde.noise(t, x).variances()))
 
+        if self.interval.crossings:
+            stay, inside = partial(log_stay, sde, *self.interval.step(k)), jax.vmap(holds)(new)
+            log_weights += jax.vmap(stay)(xs, jnp.where(inside[:, None], new, xs))
         valid = jax.vmap(holds)(new) & jnp.isfinite(log_weights)
         return jnp.where(valid[:, None], new, xs), jnp.where(valid, log_weights, -jnp.inf)
 

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sdes.model.graph import Graph, descend
 from sdes.model.message import Information, Message
 from sdes.model.model import Model
-from sdes.model.observations import Row
-from sdes.numerics.triangular import cholesky, product
+from sdes.numerics.triangular import cholesky, product, solve
 from sdes.twist.auxiliary import Auxiliary
 from sdes.twist.backward import Filtered, algebra_of, backward
 
@@ -24,6 +24,7 @@ SETTLED = 0.1  # The largest move of a mean, in SDs, at which the iteration stop
 STALLED = 0.9  # A move that is still this share of the one before is damped.
 LEAST_SHARE = 0.2  # Of a move that damping leaves, unless the interval has run away.
 RUNAWAY = 3.0  # Times an interval's least misfit.
+OTHERS = 16  # Rows of the data, among whose values the likeliest for a row is sought.
 
 
 class Moments(NamedTuple):
@@ -51,7 +52,7 @@ class Forecast(NamedTuple):
     mean: Array
     sd: Array
     log_density: Array  # Of its own values.
-    miss: Array  # Their distance from the forecast, in SDs of the two together.
+    miss: Array  # Their distance from the forecast, in SDs of the two together, by the deviance.
 
 
 class Reference(NamedTuple):
@@ -85,7 +86,7 @@ def settle(model: Model, graph: Graph, times: Array) -> Reference:
         old = state.moments
         auxiliary = jax.vmap(algebra_of(model.sde).linearise)(times, spread(old))
         filtered = backward(model, graph, times, auxiliary, state.count > 0)
-        new = _smooth(model, graph, filtered)
+        new = smooth(model, graph, filtered)
         variance = jnp.diagonal(new.covariance, axis1=2, axis2=3).max(axis=1)[:, None, :, None]
         moves = (new.mean - old.mean) ** 2 / (variance + jnp.mean(variance, 0, keepdims=True) / 100)
         move = jnp.sqrt(jnp.max(moves[1:], where=jnp.isfinite(moves[1:]), initial=0))
@@ -160,7 +161,7 @@ def _toward(allowed: Any, old: Moments, new: Moments, share: Array | float = 1.0
 
 
 def _pinned(model: Model, node: Graph, moments: Moments) -> Moments:
-    known, mean = model.observation.pin(Row(node.values, node.seen), moments.mean)
+    known, mean = model.observation.pin(node.row, moments.mean)
     return Moments(mean, moments.covariance * (~known[:, None] & ~known[None]))
 
 
@@ -172,7 +173,7 @@ def _along(first: Moments, later: Moments, last: Moments) -> Moments:
 
 def _filter(model: Model, graph: Graph, times: Array) -> tuple[Moments, Forecast]:
     """A sigma-point Kalman filter from the root to each node, with an iterated update there."""
-    algebra, observation = algebra_of(model.sde), model.observation
+    algebra = algebra_of(model.sde)
 
     def step(now: Moments, inputs: tuple[Array, Array]) -> tuple[Moments, Any]:
         t, dt = inputs
@@ -186,38 +187,57 @@ def _filter(model: Model, graph: Graph, times: Array) -> tuple[Moments, Forecast
     def visit(first: Moments, node: Graph, row: tuple[Array, Array]) -> tuple[Moments, Any]:
         times, dt = row
         prior, (later, *noise) = jax.lax.scan(step, first, (times[:-1], jnp.diff(times)))
-        y = Row(node.values, node.seen)
-        y = y._replace(jitter=algebra.jitter(observation, y, noise[0][-1], noise[1][-1], dt))
-
-        def allowed(x: Array) -> Array:
-            return model.sde.holds(node.end, x) & jnp.isfinite(observation.log_density(y, x))
-
-        def update(_: int, now: Moments) -> Moments:
-            message = Information.of(observation.near(y, now.mean)).message()
-            return _toward(allowed, now, prior.given(message.about(prior.mean - now.mean)))
-
-        last = jax.lax.fori_loop(0, observation.newton_steps, update, prior)
-
-        # Laplace's approximation, about the updated mean.
-        message = Information.of(observation.near(y, last.mean)).message()
-        seen = message.matrix @ prior.root()
-        lower = cholesky(jnp.eye(len(seen)) + seen @ seen.T)
-        miss = message.about(prior.mean - last.mean).pull_back(seen, 0 * last.mean, prior.root())
-        log_density = (
-            observation.log_density(y, last.mean)
-            + jnp.sum(message.value**2 - miss.value**2) / 2
-            - last.mean.shape[1] * jnp.sum(jnp.log(jnp.diagonal(lower)))
-        )
-        sd = jnp.sqrt(jnp.diagonal(prior.covariance))
-        forecast = Forecast(prior.mean, sd, log_density, jnp.linalg.norm(miss.value))
-        last = _pinned(model, node, last)
+        jitter = algebra.jitter(model.observation, node.row, noise[0][-1], noise[1][-1], dt)
+        last, forecast = updated(model, graph, node, jitter, prior)
         return last, (_along(first, later, last), forecast)
 
     root = Moments(model.start, jnp.zeros((len(model.start),) * 2))
     return descend(graph, visit, root, (times, graph.last_steps(times)))
 
 
-def _smooth(model: Model, graph: Graph, filtered: Filtered) -> Moments:
+def updated(
+    model: Model, graph: Graph, node: Graph, jitter: Array, prior: Moments
+) -> tuple[Moments, Forecast]:
+    """The state after a node's values, by an iterated update, and how `prior` foresaw them."""
+    observation, y = model.observation, node.row._replace(jitter=jitter)
+
+    def allowed(x: Array) -> Array:
+        return model.sde.holds(node.end, x) & jnp.isfinite(observation.log_density(y, x))
+
+    def update(_: int, now: Moments) -> Moments:
+        message = Information.of(observation.near(y, now.mean)).message()
+        return _toward(allowed, now, prior.given(message.about(prior.mean - now.mean)))
+
+    last, root = jax.lax.fori_loop(0, observation.newton_steps, update, prior), prior.root()
+
+    # Laplace's approximation, about the updated mean.
+    message = Information.of(observation.near(y, last.mean)).message()
+    seen = message.matrix @ root
+    lower = cholesky(jnp.eye(len(seen)) + seen @ seen.T)
+    miss = message.about(prior.mean - last.mean).pull_back(seen, 0 * last.mean, root)
+    log_density = (
+        observation.log_density(y, last.mean)
+        + jnp.sum(message.value**2 - miss.value**2) / 2
+        - last.mean.shape[1] * jnp.sum(jnp.log(jnp.diagonal(lower)))
+    )
+    others = graph.values[np.linspace(0, len(graph) - 1, OTHERS).astype(int)]
+    moved = jnp.sum(solve(root, last.mean - prior.mean) ** 2)
+    distance = jnp.sqrt(moved + observation.deviance(y, last.mean, others))
+    sd = jnp.sqrt(jnp.diagonal(prior.covariance))
+    mean, slope = jax.jvp(model.natural, (prior.mean,), (jnp.ones_like(prior.mean),))
+    forecast = Forecast(mean, sd * slope[:, 0], log_density, distance)
+    return _pinned(model, node, last), forecast
+
+
+def root_of(model: Model, filtered: Filtered) -> Array:
+    """The start or, if that is free, the likeliest."""
+    if not model.free_start:
+        return model.start
+    precision, shift = (a[0] for a in filtered.earlier)
+    return filtered.auxiliary.path[0, 0] + jnp.linalg.solve(precision, shift)
+
+
+def smooth(model: Model, graph: Graph, filtered: Filtered) -> Moments:
     """The auxiliary process's own marginals, given all the data."""
 
     def step(now: Moments, inputs: tuple[Array, Array, Array, Message]) -> tuple[Moments, Moments]:
@@ -234,8 +254,22 @@ def _smooth(model: Model, graph: Graph, filtered: Filtered) -> Moments:
         last = _pinned(model, node, last._replace(mean=last.mean + path[-1]))
         return last, _along(first, later._replace(mean=later.mean + path[1:]), last)
 
-    start = model.start
-    if model.free_start:
-        precision, shift = (a[0] for a in filtered.earlier)
-        start = filtered.auxiliary.path[0, 0] + jnp.linalg.solve(precision, shift)
+    start = root_of(model, filtered)
     return descend(graph, visit, Moments(start, jnp.zeros((len(start),) * 2)), filtered)
+
+
+def root_effect(graph: Graph, filtered: Filtered, kept: int) -> Array:
+    """(points, nodes, kept, points, 1): how independent errors of a free root move those means."""
+
+    def step(effect: Array, inputs: tuple[Array, Array, Array, Message]) -> tuple[Array, Array]:
+        flow, _, factor, message = inputs
+        moved = flow @ effect
+        return (moved - factor @ (message.twist(factor).jacobian @ moved),) * 2
+
+    def visit(first: Array, node: Graph, row: Filtered) -> tuple[Array, Array]:
+        last, later = jax.lax.scan(step, first, (*row.auxiliary.steps(row.times), row.messages))
+        return last, later[(every := len(later) // kept) - 1 :: every]
+
+    lower = cholesky(filtered.earlier.precision[0])
+    found = descend(graph, visit, solve(lower, jnp.eye(len(lower))).T, filtered)
+    return jnp.moveaxis(found, 3, 0)[..., None]

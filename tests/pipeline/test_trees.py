@@ -173,7 +173,9 @@ def test_the_program_and_its_stack_do_not_grow_with_a_ladder():
     sizes = []
     for tips in (4, 3000):
         ladder = "(" * (tips - 1) + "t0:1" + "".join(f",t{i}:1):1" for i in range(1, tips)) + ";"
-        plan = planned("n,x\n" + "".join(f"t{i},{i % 7}\n" for i in range(tips)), ladder)
+        plan = planned(
+            "n,x\n" + "".join(f"t{i},{i % 7}\n" for i in range(tips)), ladder, scheme="euler"
+        )
         with plan.settings():
             program, effort = Likelihood(plan.model, plan.nodes), plan.budget.first
             traced = jax.make_jaxpr(program.function, 0)(effort, 1.0, np.ones(1), jax.random.key(0))

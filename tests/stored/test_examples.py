@@ -9,6 +9,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from support import run_here
@@ -116,14 +117,18 @@ def test_a_likelihood_keeps_its_mean_and_its_precision(name):
 
 
 def test_a_fit_that_was_paused_among_its_tasks_ends_where_its_release_did(undrawn):
+    """The model is linear, so the fit is now exact, where its release had a search's error."""
     run, wanted = copied("series-half"), RELEASED["series-half"]
     with pytest.raises(pipeline.InputError, match="no result yet"):
         pipeline.load(run)
     assert run_here(run, run).record()["state"] == "finished"
     found = pipeline.load(run)
-    assert found.estimates == pytest.approx(wanted["estimates"], rel=1e-4)
-    assert found.errors == pytest.approx(wanted["errors"], rel=0.01)
-    assert found.metrics["log_likelihood"] == pytest.approx(wanted["log_likelihood"], abs=1e-6)
+    times, values = pd.read_csv(run / "inputs/series/y.csv").dropna().to_numpy().T
+    exact = np.sqrt(np.mean(np.diff(values) ** 2 / np.diff(times)))
+    assert found.estimates["sde.sigma"] == pytest.approx(exact, rel=1e-5)
+    assert found.estimates == pytest.approx(wanted["estimates"], rel=1e-3)
+    assert found.errors == pytest.approx(wanted["errors"], rel=0.02)
+    assert found.metrics["log_likelihood"] == pytest.approx(wanted["log_likelihood"], abs=2e-6)
     assert not (run / "tasks").exists()
 
 
@@ -136,3 +141,12 @@ def test_a_fit_with_rounds_opens_from_format_2_of_its_result():
     assert_close(found.table()["x_mean"], [-1, 1, 1])
     assert metrics["log_likelihood"] in found.profiles()["log_likelihood"].tolist()
     assert sorted(found._found.resolution.correction.tables.rows) == [1, 2]
+
+
+@pytest.mark.parametrize("scheme", ["exact", "adapted"])
+def test_format_3_of_a_result_opens_with_its_cuts_and_its_scheme(scheme):
+    run = Path(shutil.copytree(HERE / f"format2-inferred3-{scheme}", "run"))
+    assert json.loads(np.load(run / "inferred.npz")["index"].tobytes())["format"] == 3
+    found, written = pipeline.load(run), pd.read_csv(run / "results/states.csv")
+    assert found._found.resolution.scheme == scheme and len(found._found.ess) == len(written) + 2
+    assert_close(found.table(), written)

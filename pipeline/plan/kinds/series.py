@@ -55,7 +55,7 @@ class Series(Observed):
             job=job,
             factory=factory,
             notes=tuple(notes),
-            nodes=join(np.r_[0, : len(values) - 1], rows.times, values[..., None]),
+            data=join(np.r_[0, : len(values) - 1], rows.times, values[..., None]),
             places=rows.places,
             noise=noise,
             start=start[:, None],

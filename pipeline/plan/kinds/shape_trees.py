@@ -17,11 +17,13 @@ from pipeline.inputs.trees import Tree
 from pipeline.plan import schema
 from pipeline.plan.kinds.trees import Trees, is_root, tree_of
 from pipeline.plan.model import Factory
-from pipeline.plan.noise import Noise
+from pipeline.plan.noise import Gaussian, Noise
 from pipeline.plan.parameters import Parameters
 from pipeline.plan.schema import Job
 from pipeline.plan.values import vector
 from sdes import SDE
+from sdes.infer import aligned
+from sdes.infer.aligned import Alignment
 from sdes.model.flow import ShapeSDE, likely_kernel
 from sdes.model.model import Model
 from sdes.numerics.arrays import Vector
@@ -90,9 +92,35 @@ class ShapeTrees(Trees):
             raise InputError("fit.start: a shape is fitted whole and unbounded, as `start: {}`.")
         return Parameters.of(fit, self.numbers(), positive=[self.noise.key] * self.noise.positive)
 
+    @cached_property
+    def term(self) -> Alignment | None:
+        """Aligned shapes count only in the tangent space, but for the plain Euler chain."""
+        is_aligned = self.job.shapes and self.job.shapes.align and not self.job.scheme
+        if not is_aligned or self.unprojected:
+            return None
+        centre = (self.sample.mean - self.base).reshape(self.start.shape)
+        return Alignment(self.nodes, self.sample.mean, centre)
+
+    @property
+    def unprojected(self) -> str | None:
+        """Why aligned shapes could not be projected."""
+        if not isinstance(self.noise, Gaussian):
+            return "the noise is not Gaussian"
+        fits = len(self.data) * self.start.size**2 <= aligned.MOST_VALUES
+        return None if fits else "there are too many points and tips. Use fewer shapes.points"
+
+    @property
+    def doubts(self) -> list[str]:
+        if not (self.job.shapes and self.job.shapes.align and self.unprojected):
+            return []
+        return [
+            "The model takes the place, size and direction that alignment removed as unchanged, so "
+            f"its variances and its kernel's width come out too low: {self.unprojected}."
+        ]
+
     @property
     def unlisted(self) -> int:
-        return self.start.size * self.free_root
+        return (self.start.size - (self.term.emptied if self.term else 0)) * self.free_root
 
     @property
     def starts(self) -> int:

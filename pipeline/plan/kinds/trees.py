@@ -79,7 +79,7 @@ class Trees(Observed):
             job=job,
             factory=factory,
             notes=tuple(qualify(note, "tree") for note in (*tree.notes, *tips.notes)),
-            nodes=join(tree.parents, tree.depths, gathered),
+            data=join(tree.parents, tree.depths, gathered),
             places=places,
             noise=noise,
             tree=tree,
@@ -89,8 +89,12 @@ class Trees(Observed):
 
     def model_at(self, changes: Mapping[str, Any]) -> Model:
         model = super().model_at(changes)
-        specimens = self.nodes.seen.shape[1] // len(self.noise.coordinates)
+        specimens = self.data.seen.shape[1] // len(self.noise.coordinates)
         return replace(model, observation=model.observation.repeated(specimens))
+
+    @property
+    def roots(self) -> list[int]:
+        return [i for i, name in enumerate(self.parameters.names) if is_root(name)]
 
     @property
     def coordinates(self) -> list[str]:

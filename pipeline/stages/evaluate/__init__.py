@@ -21,12 +21,16 @@ from pipeline.stages import advice
 from pipeline.stages.bridge import Bridge
 from pipeline.stages.evaluate import many, measures, numerics
 from pipeline.stages.learned import Learned
+from sdes.model.crossing import has_edge
 from sdes.reference.grid import Unsolvable
 from sdes.smc.draws import Draw
 
 
 def run(plan: Vectors[Method], record: Record, engine: Engine) -> Bridge:
     """Saves the measures, the plots and the run's warnings."""
+    with plan.settings():
+        edge = has_edge(plan.problem.sde, plan.problem.origin[1])
+    record.update(crossings=edge and not plan.job.scheme)
     began, learned = time.perf_counter(), Learned(plan, record)
     tuning = 0 if len(plan.stages) > 1 else time.perf_counter() - began
     with plan.settings(), many.weigher(plan, record, engine) as more:
@@ -71,6 +75,7 @@ class Evaluation:
         self._warnings += numerics.on_paths(
             self._plan.problem, sound, self._plan.method.evaluate.refine
         )
+        self._warnings += numerics.on_forcing(self._plan.problem, self._plan.method.evaluate.refine)
         self._warnings += numerics.on_reference(self._metrics)
         return self._metrics, self._warnings
 

@@ -78,8 +78,12 @@ def weights(learned: Learned, draw: Draw, more: More = lambda draw, _: draw) -> 
             continue
         same = source is learned and _alike(frame, learned.frame)
         own = more(draw, "") if same else more(bridges(source, frame, end=end), suffix)
-        metrics[f"ess{suffix}"] = own.ess
-        metrics |= {} if suffix else {"lost_bridges": own.lost}
+        metrics[
+            f"ess{suffix}" if own.ess < LOW_ESS or own.is_judged else f"ess{suffix}_at_most"
+        ] = own.ess
+        if not suffix:
+            metrics["lost_bridges"] = own.lost
+            metrics |= {"pareto_k": k} if math.isfinite(k := own.pareto_k) else {}
         if own.lost < len(own.log_weights) / 4:  # This tells scores apart where ess is near 1/n.
             low, high = np.quantile(own.log_weights, [0.25, 0.75], method="higher")
             metrics[f"log_weight_iqr{suffix}"] = float(high - low)
@@ -104,7 +108,7 @@ def density(learned: Learned, draw: Callable[[], Draw], more: More) -> Measured:
 
     def estimate(refine: int) -> tuple[float, float]:
         whole = more(draw() if refine == 1 else bridges(learned, refine=refine), "")
-        if whole.ess >= LOW_ESS or not learned.can_resample:
+        if math.isfinite(whole.log_density[1]) or not learned.can_resample:
             return whole.log_density
         value, error = bridges(learned, refine=refine, smc=True).log_density
         # Resampling cannot find a lost route, and only rounds have looked for one.

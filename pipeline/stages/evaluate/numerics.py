@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from sdes.model.forcing import Forcing
 from sdes.model.problem import Problem
 from sdes.numerics.arrays import Vector
 from sdes.numerics.compiling import once_jit
@@ -15,9 +16,8 @@ from sdes.reference.grid import MAX_GAP
 PROBES = 5  # Times at which a bridge is looked at.
 KRYLOV = 12  # Products with the Jacobian, from which its extreme eigenvalues are estimated.
 COARSE = 0.03  # The spacing of numbers, in SDs of a step, from which rounding shows in a density.
-UNSTABLE = (
-    3.0  # The log of the factor by which steps may wrongly magnify an error over the horizon.
-)
+UNSTABLE = 3.0  # The log of the factor by which steps may wrongly magnify an error in all.
+MISSED = 0.02  # SDs of the noise over the horizon. It moves a log density by about as much.
 
 
 def on_paths(problem: Problem, paths: Vector, refine: int) -> Iterator[str]:
@@ -52,6 +52,14 @@ def on_paths(problem: Problem, paths: Vector, refine: int) -> Iterator[str]:
             "which Euler's steps grow where the SDE does not. The bridges are wrong whatever "
             f"their ess. Raise steps to at least {steps}."
         )
+
+
+def on_forcing(problem: Problem, refine: int) -> Iterator[str]:
+    """A sudden change in time that the job's grid, or the finer one, passes over."""
+    span = np.zeros(1), np.full(1, problem.horizon)
+    forcing = Forcing(problem.sde, problem.start, 0, problem.horizon, problem.horizon)
+    if (miss := max(forcing.missed(*span, problem.steps * k) for k in (1, refine))).size > MISSED:
+        yield miss.told
 
 
 def on_reference(metrics: Mapping[str, float]) -> Iterator[str]:

@@ -1,19 +1,27 @@
 """What a user must know before trusting an inference."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from pipeline.plan.observed import Observed
 from pipeline.report import estimates
-from sdes.infer.budget import MOST_LEARNED_DIM
+from sdes.infer.budget import MOST_LEARNED_DIM, stiffness
 from sdes.infer.fit import Fit, Found
+from sdes.infer.likelihood import STRIDES
+from sdes.infer.stepping import forcing_of
 from sdes.twist.correction import NetworkCorrection
 from sdes.twist.smoother import Forecast
 
+UNSTABLE = 2  # A rate times a step, from which Euler's steps grow where the SDE decays.
+
 
 def on(plan: Observed, found: Found) -> Iterator[str]:
-    yield from _on_effort(plan, found)
+    yield from plan.doubts
+    yield from _on_steps(plan, found)
+    if not found.resolution.is_exact:
+        yield from _on_effort(plan, found)
     if found.fit:
         yield from _on_fit(plan, found.fit)
     if (odd := estimates.unexpected(plan, found)).any():
@@ -38,12 +46,30 @@ def _place(plan: Observed, row: int) -> str:
     return plan.places[plan.nodes.origin[row]]
 
 
+def _on_steps(plan: Observed, found: Found) -> Iterator[str]:
+    estimate, resolution, nodes = found.estimate, found.resolution, plan.nodes
+    enough, steps = max(10 * plan.budget.tolerance, 0.2), resolution.steps
+    with plan.settings():
+        model = plan.model_at(plan.parameters.changes(plan.parameters.named(found.values)))
+        miss = forcing_of(model, nodes).missed(nodes.begin, nodes.end, steps)
+        doubtful = estimate.error > enough and not resolution.is_exact
+        rate = stiffness(plan.model(found.values), nodes) if doubtful else 0
+    if rate * STRIDES[-1] > UNSTABLE * steps:
+        yield (
+            f"The drift is too stiff for {steps} steps: it relaxes about {rate:.3g} times in an "
+            f"interval. Raise steps to at least {STRIDES[-1] * math.ceil(rate)}."
+        )
+    if miss.size > max(estimate.error, plan.budget.tolerance):
+        yield miss.told
+    if estimate.remainder > enough + 2 * estimate.remainder_noise:
+        yield (
+            f"The time step leaves an error of about {estimate.remainder:.2g} in the "
+            f"log-likelihood. Raise steps from {steps}."
+        )
+
+
 def _on_effort(plan: Observed, found: Found) -> Iterator[str]:
-    estimate, resolution, enough = (
-        found.estimate,
-        found.resolution,
-        max(10 * plan.budget.tolerance, 0.2),
-    )
+    estimate, resolution = found.estimate, found.resolution
     if estimate.spread > 1:
         yield (
             f"The log-likelihood has an SD of {estimate.spread:.2g} between groups, so it may be "
@@ -66,11 +92,6 @@ def _on_effort(plan: Observed, found: Found) -> Iterator[str]:
         )
     if plan.budget.rounds and plan.budget.learns and plan.budget.dim > MOST_LEARNED_DIM:
         yield f"rounds.count was not used: rounds need at most {MOST_LEARNED_DIM} dimensions."
-    if estimate.remainder > enough + 2 * estimate.remainder_noise:
-        yield (
-            f"The time step leaves an error of about {estimate.remainder:.2g} in the "
-            f"log-likelihood. Raise steps from {resolution.steps}."
-        )
     if (distinct := found.smoothed.distinct).min() < 100:
         yield (
             f"The path at {_place(plan, int(distinct.argmin()))} rests on about "
@@ -86,6 +107,18 @@ def _on_fit(plan: Observed, fit: Fit) -> Iterator[str]:
             f"{names[i]} is on its bound, {fit.values[i]:g}. It has no standard error, and those "
             "of the others hold it there."
         )
+    for group in estimates.entangled(plan, fit):
+        *others, last = (names[i] for i in group)
+        yield (
+            f"The data cannot tell {', '.join(others)} and {last} apart: a change in one is made "
+            "up for by the rest. Hold one at a value that you know, by taking it out of `fit`."
+        )
+    for i, sides in fit.sides.items():
+        if any(np.isnan(side.end) for side in sides):
+            yield (
+                f"The interval of {names[i]} lacks an end: the likelihood could not be computed "
+                "that far from the estimate. Raise steps, or give it bounds."
+            )
     for i, ways in estimates.undetermined(plan, fit).items():
         yield (
             f"{names[i]} is undetermined: the data set no {' and no '.join(ways)} limit to it. "

@@ -15,7 +15,6 @@ from pipeline.plan.observed import Observed
 from pipeline.record import Record
 from pipeline.report import estimates
 from sdes.infer.fit import Found
-from sdes.infer.likelihood import Likelihood
 from sdes.numerics.arrays import Vector, as_key, is_traced
 
 if TYPE_CHECKING:
@@ -86,8 +85,7 @@ class Inference:
     @cached_property
     def _function(self) -> Any:
         plan, found = self._plan, self._found
-        program = Likelihood(plan.model_at, plan.nodes)
-        resolution = plan.budget.for_fit(found.resolution, np.inf)
+        program, resolution = plan.program(), plan.budget.for_fit(found.resolution, np.inf)
         return jax.jit(lambda changes, key: program.function(resolution, found.limit, changes, key))
 
 

@@ -9,9 +9,10 @@ from jax import Array
 from pipeline.record import packing
 from sdes.infer.estimate import Estimate, Smoothed
 from sdes.infer.fit import Fit, Found
-from sdes.infer.likelihood import Replicate, Resolution
+from sdes.infer.profile import Side
+from sdes.infer.program import Replicate, Resolution
 from sdes.infer.routes import Routes
-from sdes.infer.search import Optimum, Side
+from sdes.infer.search import Optimum
 from sdes.infer.tasks import FitOptions
 from sdes.model.graph import Graph
 from sdes.model.message import Information

@@ -19,7 +19,6 @@ from pipeline.plan.observed import Observed
 from pipeline.record import Record
 from pipeline.stages.infer.stored import pack, unpack
 from sdes.infer.fit import Found
-from sdes.infer.likelihood import Likelihood
 from sdes.infer.tasks import Tasks
 
 RESULT, TASKS = "inferred.npz", "tasks"
@@ -35,7 +34,7 @@ _LABELS = {
 
 class Worker(Tasks):
     def __init__(self, plan: Observed, record: Record) -> None:
-        super().__init__(Likelihood(plan.model, plan.nodes), plan.parameters.box, plan.job.seed)
+        super().__init__(plan.program(), plan.parameters.box, plan.job.seed)
 
     def do(self, name: str, arguments: tuple[Any, ...]) -> tuple[bytes, dict[str, Any]]:
         began = time.perf_counter()

@@ -9,11 +9,12 @@ from scipy.linalg import expm
 
 import pipeline
 from sdes import SDE
+from sdes.infer.box import Box
 from sdes.infer.budget import Budget, mean_ess
 from sdes.infer.estimate import smooth
-from sdes.infer.likelihood import Likelihood, Resolution
+from sdes.infer.likelihood import Likelihood
 from sdes.infer.measure import Workers, measure
-from sdes.infer.search import Box
+from sdes.infer.program import Resolution
 from sdes.infer.tasks import Tasks
 from sdes.model.graph import join
 from sdes.model.model import Model
@@ -59,7 +60,9 @@ def test_a_partly_seen_oscillator_with_degenerate_noise_agrees_with_the_normal_l
     nodes = join(parents, times, values)
     model = Model(sde, jnp.asarray(START)[:, None], seen)
     budget = Budget.of(model, nodes, 32, 256, 16)
-    found = measure(Workers(tasks_for(model, nodes).run, nodes), budget, budget.first, NONE)
+    found = measure(
+        Workers(tasks_for(model, nodes).run, nodes, lambda _: model), budget, budget.first, NONE
+    )
     assert abs(found.estimate.value - law.logpdf(y)) < 2 * found.estimate.error < 0.1
 
     path = jax.tree.map(lambda a: a[nodes.rows], smooth(found.replicates))

@@ -1,8 +1,10 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import stats
 
-from sdes.model.observations import Poisson, Row
+from sdes.model.observations import Density, Poisson, Row
 
 
 def test_a_counts_density_keeps_its_precision_in_float32():
@@ -15,3 +17,11 @@ def test_a_counts_density_keeps_its_precision_in_float32():
     ours = jax.jit(jax.vmap(density))(counts[:, None, None], rates[:, None, None])
     wanted = stats.poisson.logpmf(counts.astype(float), rates.astype(float))
     np.testing.assert_allclose(ours, wanted, atol=2e-3)
+
+
+@pytest.mark.parametrize("count", [0, 2, 12])
+def test_the_deviance_of_a_count_is_the_same_under_the_users_own_density(count):
+    own = Density(np.eye(1), lambda y, x: jax.scipy.stats.poisson.logpmf(y, x[0]))
+    y, x = Row(np.full((1, 1), 1.0 * count), np.ones(1, bool)), jnp.full((1, 1), 1.5)
+    wanted = 2 * (stats.poisson.logpmf(1, 1.5) - stats.poisson.logpmf(count, 1.5))
+    assert jax.jit(own.deviance)(y, x, np.ones((1, 1, 1))) == pytest.approx(wanted, rel=1e-4)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sdes import SDE
-from sdes.numerics.tracing import depends_on, is_affine
+from sdes.numerics.tracing import depends_on, is_affine, jumps
 from sdes.twist.algebra import DenseAlgebra
 
 A, X = np.arange(16.0).reshape(4, 4) + np.eye(4), np.ones(4)
@@ -52,3 +52,16 @@ def test_a_linear_sde_with_a_domain_is_not_gaussian():
         for domain in (None, lambda x: x > 0)
     )
     assert free.is_exact(0.0, X) and not bounded.is_exact(0.0, X)
+
+
+@pytest.mark.parametrize(
+    ("function", "reaching"),
+    [
+        (lambda x, a: a * jnp.sign(x), [{0}]),
+        (lambda x, a: jnp.where(x > a, 1.0, 2.0), [{0, 1}]),
+        (lambda x, a: x.astype(int), [{0}]),
+        (lambda x, a: (x > 0, jnp.abs(x) + jax.nn.softplus(a) + x.clip(0, a))[1], []),
+    ],
+)
+def test_jumps_are_found_with_the_arguments_that_reach_them(function, reaching):
+    assert jumps(function, 1.0, 2.0) == reaching

@@ -1,0 +1,1 @@
+"""Stated errors against right answers, on seeded random problems."""

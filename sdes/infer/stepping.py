@@ -1,0 +1,63 @@
+"""How a model is stepped between its data: not at all, or as its noise, domain and forcing ask."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from sdes.infer.program import Scheme
+from sdes.model.crossing import has_edge
+from sdes.model.forcing import Forcing
+from sdes.model.graph import Graph
+from sdes.model.lamperti import Lamperti
+from sdes.model.model import Model
+from sdes.numerics.arrays import Vector
+from sdes.twist.backward import algebra_of
+
+MOST_CUTS = 4096, 8  # New nodes in all, and for each that there was. Past that, none are made.
+STATES = 64  # Of those that the data suggest, at which the noise is looked at.
+
+
+class Stepping(NamedTuple):
+    scheme: Scheme
+    graph: Graph  # Cut at the model's sudden changes in time.
+    chart: Lamperti | None = None
+    crossings: bool = False
+
+    @classmethod
+    def of(cls, model: Model, graph: Graph, euler: bool = False) -> "Stepping":
+        """From the model at the job's own parameters. It needs float64."""
+        if euler:
+            return cls("euler", graph)
+        cut = graph.cut(forcing_of(model, graph).cuts())
+        graph = cut if len(cut) - len(graph) <= MOST_CUTS[0] + MOST_CUTS[1] * len(graph) else graph
+        sde, t, x = model.sde, jnp.asarray(graph.end[0]), model.start.ravel()
+        if algebra_of(sde).is_exact(t, x) and model.observation.is_gaussian:
+            return cls("exact", graph)
+        chart = None
+        if not model.free_start and model.start.shape[1] == 1:
+            chart = Lamperti.of(sde, graph.end, _suggested(model, graph), graph.usual)
+        crossings = has_edge(sde, x) and (chart is None or chart.reaches_edge)
+        return cls("adapted", graph, chart, crossings)
+
+    def adapted(self, model: Model) -> Model:
+        model = replace(model, crossings=self.crossings)
+        return self.chart.transformed(model) if self.chart else model
+
+
+def forcing_of(model: Model, graph: Graph) -> Forcing:
+    start = np.asarray(model.start).ravel()
+    return Forcing(model.sde, start, graph.end[0], graph.end.max(), graph.usual)
+
+
+def _suggested(model: Model, graph: Graph) -> Vector:
+    """States (n, d): the start, with the coordinates that some rows show put in."""
+    rows = np.flatnonzero(graph.seen.any(axis=1))
+    rows = rows[np.unique(np.linspace(0, len(rows) - 1, STATES).astype(int))]
+    states = np.tile(np.ravel(model.start), (len(rows) + 1, 1))
+    shown = model.observation.suggests(graph.values[rows, :, 0])
+    for column, coordinate in enumerate(model.observation.matrix.argmax(axis=1)):
+        seen = graph.seen[rows, column] & np.isfinite(shown[:, column])
+        states[1:][seen, coordinate] = shown[seen, column]
+    return states
