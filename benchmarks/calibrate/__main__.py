@@ -7,7 +7,6 @@ import argparse
 import json
 import multiprocessing
 import os
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -48,9 +47,8 @@ def main() -> None:
     (file := asked.out / "outcomes.jsonl").touch()
     done = {(own := Outcome(*json.loads(line))).seed: own for line in file.read_text().splitlines()}
     seeds = range(asked.first, asked.first + asked.count)
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(asked.workers, context, max_tasks_per_child=10) as pool:
-        for own in pool.map(study.outcome, [seed for seed in seeds if seed not in done]):
+    with multiprocessing.get_context("spawn").Pool(asked.workers, maxtasksperchild=10) as pool:
+        for own in pool.imap_unordered(study.outcome, [seed for seed in seeds if seed not in done]):
             done[own.seed] = own
             with file.open("a") as lines:
                 print(json.dumps(own), file=lines)
