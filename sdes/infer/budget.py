@@ -57,6 +57,7 @@ class Budget:
     learns: bool  # Whether rounds can correct the twist.
     observations: int
     is_smooth: bool  # Whether derivatives see every change of the model.
+    is_rough: bool  # Whether it has a jump, or an edge that paths reach.
     table_steps: int  # The most steps in an interval that can have tables.
     steps: int | None = None
     particles: int | None = None
@@ -77,13 +78,14 @@ class Budget:
     ) -> "Budget":
         t, x, algebra = jnp.asarray(graph.end[0]), model.start.ravel(), algebra_of(model.sde)
         cost, size = len(graph) * algebra.step_seconds(t, model.start), len(graph) * len(x)
+        is_rough = model.crossings or not is_smooth
         if scheme == "exact":
             first = 4 * math.ceil((steps or algebra.least_steps) / 4)
         elif steps is None:  # Enough for the drift and, if affordable, for a stable coarsest grid.
             rate = stiffness(model, graph)
             stable = _power_of_two(min(STRIDES[-1] * rate, ONE / 512 / cost), 1, MOST_STEPS)
             first = max(_power_of_two(16 * rate, algebra.least_steps, 64), stable)
-            first = first if is_smooth else max(first, _power_of_two(ONE / 2048 / cost, 1, 64))
+            first = max(first, _power_of_two(ONE / 2048 / cost, 1, 64) * is_rough)
         else:
             first = 4 * math.ceil(steps / 4)
         count = _power_of_two(ONE / 8 / (first * cost), 16, 256)
@@ -115,6 +117,7 @@ class Budget:
             algebra.learns,
             int(observations),
             is_smooth,
+            is_rough,
             TABLE_STEPS // len(graph) * (len(x) == model.sde.noise(t, x).size == 1),
             *(steps, particles, replicates, rounds),
         )

@@ -10,6 +10,7 @@ from sdes.infer.program import Replicate
 from sdes.numerics.arrays import Vector
 
 ROUNDING = 1e-6  # Of a mean, in SDs.
+IRREGULAR = 0.2  # The share of a rough model's bias that extrapolation is taken to leave.
 
 
 class Estimate(NamedTuple):
@@ -35,8 +36,13 @@ class Smoothed(NamedTuple):
     distinct: Vector  # (nodes,)
 
 
-def estimate(replicates: Sequence[Replicate]) -> Estimate:
-    """Each stretch's likelihood is averaged over the replicates. Errors are the jackknife's."""
+def estimate(replicates: Sequence[Replicate], is_rough: bool = False) -> Estimate:
+    """Each stretch's likelihood is averaged over the replicates. Errors are the jackknife's.
+
+    Args:
+        is_rough: Whether the model has a jump or an edge. Its bias is then less regular in the
+            step, and three grids can agree by chance.
+    """
     sums, n = np.stack([replicate.sums for replicate in replicates]), len(replicates)
     # Rows: the extrapolation, the finest grid's bias, and half the gap to a coarser extrapolation.
     contrasts = np.array([[2, -1, 0], [-1, 1, 0], [1, -1.5, 0.5]])
@@ -49,7 +55,7 @@ def estimate(replicates: Sequence[Replicate]) -> Estimate:
         errors = np.sqrt(n - 1) * np.std(without[:, :2] @ contrasts[0, :2])
         noise = np.sqrt(n - 1) * np.std(without @ contrasts[2])
         spread = np.std(sums[:, 0], axis=0, ddof=1).max()
-        remainder = abs(contrasts[2] @ whole)
+        remainder = np.hypot(contrasts[2] @ whole, IRREGULAR * bias * is_rough)
     if not np.isfinite(value):
         return Estimate(-np.inf, np.inf, np.inf, np.inf, 0.0, np.inf)
     remainder, spread = (a if np.isfinite(a) else np.inf for a in (remainder, spread))

@@ -69,7 +69,7 @@ def measure(
         if budget.rounds or _is_better(tried, replicates, bool(correction.has_new_route)):
             resolution, replicates = corrected, tried
     while True:
-        found = estimate(replicates)
+        found = estimate(replicates, budget.is_rough)
         if (refined := budget.refined(resolution, replicates, found)).sizes != resolution.sizes:
             resolution, replicates = refined, replicated(refined)
         elif briefly or (wanted := budget.wanted(resolution, replicates, found)) <= len(replicates):
