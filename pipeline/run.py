@@ -119,7 +119,7 @@ def learn(sde: Given | Mapping[str, Any], *, out: Out = None, **keys: Any) -> Br
     if folder:
         prepare.check_room([(plan, folder)])
     with prepare.opened(plan, folder) if folder else contextlib.nullcontext(Memory(plan)) as record:
-        result = carry_out(plan, record, Local(), plan.stages)
+        result = carry_out(plan, record, Local(), _whole(plan))
     for message in record.record()["warnings"]:
         if message not in plan.notes:
             warnings.warn(message, stacklevel=2)
@@ -175,7 +175,9 @@ def run_on(
     for note in plan.notes:
         warn(note)
     with prepare.opened(plan, folder), track.following(folder.path, plan.job.tracking.uri):
-        carry_out(plan, folder, engine, plan.stages[part], state)
+        carry_out(
+            plan, folder, engine, _whole(plan) if command == "run" else plan.stages[part], state
+        )
     return folder
 
 
@@ -205,4 +207,11 @@ def carry_out(
 
 
 def _is_trained(plan: Plan, record: Record) -> bool:
-    return record.has_reached(plan.storage.last_step) and not record.is_amid_rounds()
+    skipped = plan.needless and record.record().get("rounds")
+    return (
+        bool(skipped or record.has_reached(plan.storage.last_step)) and not record.is_amid_rounds()
+    )
+
+
+def _whole(plan: Plan) -> list[str]:
+    return [name for name in plan.stages if name not in plan.needless]

@@ -32,7 +32,10 @@ def check(
         print(json.dumps(found, default=lambda array: array.tolist()))
         return
     size = f"{storage.bytes / 1e6:,.1f} MB in {storage.shards:,} shards"
-    last = {"stages": ", ".join(plan.stages), "store": size if storage.shards else "none"}
+    last = {
+        "stages": ", ".join(name for name in plan.stages if name not in plan.needless),
+        "store": size if storage.shards and not plan.needless else "none",
+    }
     table = read.pop("table", {})
     read = table | {name: value for name, value in read.items() if name not in table}
     for name, value in (model | read | keys | budget | last).items():

@@ -45,7 +45,6 @@ def sample(
             f"{folder} holds no bridges. Its paths are in results/, and pipeline.load(...).draws() "
             "gives draws of them."
         )
-    shapes = run.job().shapes is not None
     origin, target = _numbers(start, "--start"), _numbers(end, "--end")
     become_driver(ray_address, run.job().resources.gpus)
     from pipeline.engine.local import Local
@@ -58,18 +57,18 @@ def sample(
     taken = len(list(run.path.glob("samples/[!.]*")))
     names = (run.path / "samples" / f"{number}.zarr" for number in range(1, taken + 2))
     out = out or next(name for name in names if not name.exists())
-    export.check(out, shapes)
+    export.check(out)
     with warnings.catch_warnings(record=True) as caught:
         bridge = load(folder, points=points)
         assert isinstance(bridge, Bridge)
         learned, asked = request(bridge, seed, origin, n, steps, target)
+        export.check_axes(out, learned.plan.axes)
         whole = smc or asked.blocks == 1  # Resampling along the path needs all of them at once.
         draw = bridge.sample(seed, origin, n, times=steps, end=target, smc=smc) if whole else None
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         warn(message)
     if draw:
-        found = draw._replace(paths=bridge.landmarks(draw)) if shapes else draw
-        stage.save(found, out, seed, correct)
+        stage.save(learned.plan, draw, out, seed, correct)
     else:
         with Ray(ray_address) as ray:
             engine = ray if ray_address or asked.blocks > FEW_BLOCKS else Local()

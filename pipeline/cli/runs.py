@@ -130,7 +130,7 @@ def jobs() -> None:
     from pipeline.plan.read import bundled_jobs
 
     for name, file in bundled_jobs().items():
-        console.print(f"{name:<14}{file.read_text().splitlines()[0].removeprefix('# ')}")
+        console.print(f"{name:<18}{file.read_text().splitlines()[0].removeprefix('# ')}")
 
 
 def become_driver(address: str | None, gpus: int | None = None) -> None:

@@ -44,7 +44,7 @@ class Plan(ABC):
 
     @staticmethod
     @abstractmethod
-    def claims(job: Job) -> bool:
+    def claims(job: Job, factory: Factory) -> bool:
         """Whether the job is of this kind."""
 
     @classmethod
@@ -60,6 +60,11 @@ class Plan(ABC):
     @abstractmethod
     def stages(self) -> tuple[str, ...]:
         """The modules of `pipeline.stages` to run. The last gives what `learn` and `load` do."""
+
+    @property
+    def needless(self) -> tuple[str, ...]:
+        """The stages that a whole run leaves out, since its result would not use them."""
+        return ()
 
     @abstractmethod
     def read(self) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import numpy as np
 from pipeline.errors import InputError
 from pipeline.plan import identity, values
 from pipeline.plan.kind import Storage
-from pipeline.plan.method import Method, flow_of
+from pipeline.plan.method import Method, flow_of, has_twist_alone
 from pipeline.plan.read import changed, filled
 from pipeline.plan.schema import Job
 from sdes.adjoint import pilot
@@ -41,7 +41,9 @@ class Learner(Method):
     def complete(cls, job: Job, problem: Problem) -> Job:
         job = cls._with_network(super().complete(job, problem), problem)
         data = values.complete(values.Data, job.data)
-        if (size := data.shard_paths * path_bytes(job, problem)) > MAX_SHARD_BYTES:
+        if (
+            size := data.shard_paths * path_bytes(job, problem)
+        ) > MAX_SHARD_BYTES and not has_twist_alone(problem):
             raise InputError(
                 f"data.shard_paths: a shard would take {size / 2**30:,.1f} GiB, "
                 f"past the limit of {MAX_SHARD_BYTES // 2**30}. Lower it, or steps."

@@ -12,8 +12,10 @@ from pipeline.errors import InputError
 from pipeline.plan import values
 from pipeline.plan.kind import Storage
 from pipeline.plan.read import filled
-from pipeline.plan.rounds import BridgeRounds
+from pipeline.plan.rounds import MAX_DIM, BridgeRounds
 from pipeline.plan.schema import Job
+from sdes.model.dynamics import dynamics_of
+from sdes.model.field import equation_of
 from sdes.model.flow import ShapeSDE
 from sdes.model.problem import Problem
 from sdes.smc.draws import Draw
@@ -21,7 +23,8 @@ from sdes.smc.draws import Draw
 if TYPE_CHECKING:
     from sdes.score import method as score
 
-EVALUATED_VALUES = 2**24
+EVALUATED_VALUES, HELD = 2**24, 4096
+FIELD_SAMPLES = 256  # However few paths of a field fit in memory, its measures take so many.
 
 
 class Measured(NamedTuple):
@@ -34,6 +37,7 @@ class Method(ABC):
     """A way to make bridges, set up for one complete job."""
 
     stages: tuple[str, ...] = ("evaluate",)
+    needless: tuple[str, ...] = ()  # The stages that only their own commands carry out.
     general: ClassVar[bool] = False  # Whether it takes any end condition, and Kunita flows.
     inverts_noise: ClassVar[bool] = True  # Whether it needs the inverse of σσᵀ.
     has_score: ClassVar[bool] = True
@@ -55,16 +59,24 @@ class Method(ABC):
         if problem.end.law.is_measured and "rounds" not in cls.stages:
             key = "shapes.noise" if flow_of(problem) else "end.observed"
             raise InputError(f"method: {job.method} cannot use {key}. Use weighted.")
-        common = {
-            "evaluate.samples": usual_samples(problem),
-            "evaluate.refine": 1 if flow_of(problem) else 4,
-        }
+        if equation_of(problem.sde) and "rounds" not in cls.stages:
+            raise InputError(f"method: {job.method} cannot take a field's steps. Use weighted.")
+        samples, refine = usual_samples(problem), 1 if flow_of(problem) else 4
+        if has_twist_alone(problem):
+            is_exact = dynamics_of(problem.sde).is_exact
+            samples, refine = (samples, 1) if is_exact else (max(samples, FIELD_SAMPLES), 2)
+        common = {"evaluate.samples": samples, "evaluate.refine": refine}
         return filled(job, common | cls.defaults(job, problem))
 
     @classmethod
     def defaults(cls, job: Job, problem: Problem) -> dict[str, Any]:
         """Its budget, by dotted key."""
         return {}
+
+    @property
+    def held(self) -> int:
+        """The most bridges whose paths evaluation holds. Of more, it keeps only the weights."""
+        return usual_samples(self.problem) if has_twist_alone(self.problem) else HELD
 
     def check(self) -> None:
         if flow_of(self.problem) and self.problem.is_degenerate:
@@ -121,3 +133,13 @@ def usual_samples(problem: Problem) -> int:
 def flow_of(problem: Problem) -> ShapeSDE | None:
     """The model, if it is a Kunita flow, which has networks and budgets of its own."""
     return problem.sde if isinstance(problem.sde, ShapeSDE) else None
+
+
+def is_modal(problem: Problem) -> bool:
+    """Whether its twist must do without d × d matrices, and is not a flow's."""
+    return bool(equation_of(problem.sde)) or (problem.sde.dim > MAX_DIM and not flow_of(problem))
+
+
+def has_twist_alone(problem: Problem) -> bool:
+    """Whether it is a field, or has sensors in as many dimensions."""
+    return is_modal(problem) and (problem.end.law.is_measured or bool(equation_of(problem.sde)))

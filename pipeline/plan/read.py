@@ -24,6 +24,7 @@ FILE_KEYS = (
     "end.file",
     "end.distributed_as.samples.file",
     "end.weighted_by.samples.file",
+    "end.observed.file",
     "end.observed.noise.factory",
     "series.file",
     "series.noise.factory",

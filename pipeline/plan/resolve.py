@@ -19,7 +19,8 @@ def resolve(job: Job, sde: Given | None = None, *, check: bool = True) -> Any:
         factory = Factory(job.sde, sde, careful=check)
         arguments = factory.arguments(job.sde.arguments)
         model = Model(name=job.sde.name, factory=job.sde.factory, **arguments)
-        plan = kinds.of(job).build(job.model_copy(update={"sde": model}), factory)
+        job = job.model_copy(update={"sde": model})
+        plan = kinds.of(job, factory).build(job, factory)
         if check:
             plan.check()
             _ = plan.portable  # The user's files are copied as they were when they were checked.

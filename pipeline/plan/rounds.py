@@ -14,13 +14,17 @@ import numpy as np
 
 from pipeline.errors import InputError
 from pipeline.plan.schema import Job
+from sdes.model.dynamics import Exponential, dynamics_of
+from sdes.model.ends import Observed, Point
 from sdes.model.flow import ShapeSDE
 from sdes.model.graph import Graph
 from sdes.model.model import Model
 from sdes.model.problem import Problem
 from sdes.smc.draws import Draw
+from sdes.twist.diagonal import is_diagonal
 from sdes.twist.features import TOGETHER
 from sdes.twist.jitter import weighable
+from sdes.twist.scales import Slow
 
 if TYPE_CHECKING:
     from sdes.learn.bridge import LearnedBridge
@@ -29,6 +33,7 @@ if TYPE_CHECKING:
 MAX_DIM = 256  # A twist is a d × d matrix for each step, and its filter takes d³ a step.
 HOPELESS = 8.0  # Log weights whose quartiles are further apart leave training no chance.
 MAX_VALUES = 2**27  # In the paths of one shard, which are differentiated.
+MAX_MESSAGES = 2**28  # Steps × sensors × dimensions.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -177,3 +182,49 @@ class FlowRounds(BridgeRounds):
         from sdes.learn.flows import LearnedFlow
 
         return LearnedFlow(self.problem, self.width, self.depth)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModalRounds(BridgeRounds):
+    """For a field, or an SDE past `MAX_DIM`. Only the slow modes of a field have a network."""
+
+    slow: Slow | None = None
+
+    @classmethod
+    def of(cls, job: Job, problem: Problem) -> Self | None:
+        law, dynamics, slow = problem.end.law, dynamics_of(problem.sde), None
+        if isinstance(law, Observed):
+            if not _is_sensed(problem, law):
+                return None
+        elif not isinstance(law, Point) or problem.is_degenerate:
+            return None
+        elif isinstance(dynamics, Exponential):
+            if not dynamics.is_even:
+                return None
+            if dynamics.equation.drift:
+                slow = Slow.of(dynamics, np.linspace(problem.start, law.value, 5), problem.horizon)
+        elif not is_diagonal(problem):
+            return None
+        dim = len(slow.index) if slow else 1
+        keys = _keys(job, _sizes(dim) | ({} if slow else {"budget": 0}), job.steps * dim)
+        if keys.get("count") and not slow:
+            raise InputError("rounds.count: in so many dimensions, this end has the twist alone.")
+        return cls(problem=problem, dim=dim, seed=job.train.seed or 0, slow=slow, **keys)
+
+    def are_needed(self, twist: Draw) -> bool:
+        return self.slow is not None and super().are_needed(twist)
+
+    @cached_property
+    def learner(self) -> "LearnedBridge":
+        from sdes.learn import fields, modal
+
+        if self.slow:
+            return fields.LearnedField(self.problem, self.slow, self.width, self.depth)
+        kind = modal.Unlearned if self.problem.end.is_point else modal.Sensed
+        return kind(self.problem, self.width, self.depth)
+
+
+def _is_sensed(problem: Problem, law: Observed) -> bool:
+    """Whether the noise is Gaussian, and the messages of a grid twice as fine fit in memory."""
+    tables = 1 if dynamics_of(problem.sde).is_exact else 2 * problem.steps
+    return law.observation.is_gaussian and tables * law.observation.matrix.size <= MAX_MESSAGES

@@ -97,6 +97,7 @@ def _no_password(url: str) -> str:
     return url
 
 
+UNPAIRED = "start and end must both name a landmark file, or neither"
 GIVEN = "python"  # The `sde.name` of a model that a script made, and that no file holds.
 SEEDED = ("data", "train", "evaluate")  # The sections whose seed is by default the job's.
 OBSERVED = ("series", "tree")  # The sections that bring data, in place of an end.
@@ -148,7 +149,7 @@ class Model(Section):
 
 class Specimen(Section):
     file: str
-    """A landmark file."""
+    """A landmark file, or a field's values as .npy."""
     specimen: StrictInt | str = 0
     """A specimen's name, or its index from 0."""
 
@@ -290,8 +291,12 @@ class Measurement(Section):
     """The coordinates that are seen, counted from 0."""
     matrix: Annotated[list[Vector], Field(min_length=1)] | None = None
     """In their place, a row of weights for each value."""
-    value: Vector
-    """What was seen."""
+    at: Annotated[list[Vector], Field(min_length=1)] | None = None
+    """For a [field](fields.md), the place of each sensor."""
+    file: str | None = None
+    """For a field, a table of sensors: `x`, `y` and `z` as needed, and `value`."""
+    value: Vector | None = None
+    """What was seen, unless `file` holds it."""
     sd: Vector = 0.0
     """The SD of its error, for all values or for each. 0 is exact."""
     noise: Noise | None = None
@@ -299,7 +304,9 @@ class Measurement(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        return self._one_of("coordinates", "matrix")
+        if (self.value is None) == (self.file is None):
+            raise ValueError("needs value, or else a file of sensors")
+        return self._one_of("coordinates", "matrix", "at", "file")
 
 
 class End(Section):
@@ -308,7 +315,7 @@ class End(Section):
     point: Vector | None = None
     """Bridges end on this point."""
     file: str | None = None
-    """Bridges end on a specimen of this landmark file."""
+    """Bridges end on a specimen of this landmark file, or on a field's values in a .npy file."""
     specimen: StrictInt | str | None = None
     """Its name, or its index from 0."""
     range: Range | None = None
@@ -516,7 +523,7 @@ class Resources(Section):
     cpus: Count | None = None
     """Cores for the embedded Ray. By default all that this process may use."""
     gpus: Annotated[int, BeforeValidator(_not_bool), Field(ge=0)] | None = None
-    """GPUs to use, and 0 for none. By default all that Ray has."""
+    """GPUs to use, and 0 for none. By default all; but a fit takes the cores if they are more."""
     generators: Count | None = None
     """Generating actors. By default one for each GPU or, with no GPU, each core."""
     trainers: Count | None = None
@@ -602,8 +609,10 @@ class Job(Section):
             if getattr(self, key) is None:
                 raise InputError(f"{key}: is missing")
         landmarks = isinstance(self.start, Specimen)
-        if landmarks != (self.end.file is not None):
-            raise ValueError("start and end must both name a landmark file, or neither")
+        file = getattr(self.start, "file", self.end.file)
+        if landmarks != (self.end.file is not None) and not str(file).lower().endswith(".npy"):
+            raise ValueError(UNPAIRED)
+        landmarks &= self.end.file is not None
         if not landmarks and (self.shapes or self.evaluate.points or self.end.specimen is not None):
             raise ValueError("shapes, end.specimen and evaluate.points need a landmark file")
         if landmarks and self.shapes is None:

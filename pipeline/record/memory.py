@@ -32,7 +32,7 @@ class Kept(Checkpoints):
 
 class Memory(Record):
     def __init__(self, plan: Plan) -> None:
-        sizes = {"data.paths": 0 if plan.job.data.store else plan.storage.bytes}
+        sizes = {"data.paths": 0 if plan.job.data.store or plan.needless else plan.storage.bytes}
         sizes["rounds.paths"] = plan.rounds.bytes if plan.job.rounds and plan.rounds else 0
         size, free = sum(sizes.values()), psutil.virtual_memory().available
         if size > free:

@@ -101,7 +101,10 @@ def check_room(runs: list[tuple["Plan", RunFolder]]) -> None:
     """Refuses runs whose stores, together, do not fit on their disks."""
     stores: dict[str, tuple[int, str]] = {}
     for run, folder in runs:
-        stores[folder.store_location(run.job)] = run.storage.bytes, "data.paths"
+        stores[folder.store_location(run.job)] = (
+            run.storage.bytes * (not run.needless),
+            "data.paths",
+        )
         if run.job.rounds and run.rounds:
             stores[folder.store_location(run.job, "lessons")] = run.rounds.bytes, "rounds.paths"
     taken: dict[int, int] = {}

@@ -37,7 +37,7 @@ def in_order(
     names = [name for name in names if _BESIDE.get(name) not in names]
     with ThreadPoolExecutor(1) as thread:
         loading = thread.submit(lambda: [named(name) for name in names])
-        if plan.storage.shards and names[0] != plan.stages[-1]:
+        if plan.storage.shards and names[0] not in plan.stages[-2 if plan.needless else -1 :]:
             engine.start(plan, record)
         first, *others = loading.result()
         ahead = [

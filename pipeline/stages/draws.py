@@ -43,16 +43,21 @@ class Request(NamedTuple):
 
 
 def write(
-    call: Call, width: int, location: Any, request: Request, path: Column | None = None
+    call: Call,
+    width: int,
+    location: Any,
+    request: Request,
+    path: Column | None = None,
+    **axes: Vector | None,
 ) -> Draw:
-    """Writes all the log weights and, given the form of one `path`, the paths too.
+    """Writes all the log weights and, given the form of one `path`, the paths too, on `axes`.
 
     Returns the draw with all its weights, and of its paths only the start of the first.
     """
     columns = {"log_weights": Column("path", (request.block,), request.times.dtype)}
     if path:
         columns["paths"] = Column(f"path {path.axes}", (request.block, *path.shape), path.dtype)
-    tables = {"time": ("time", request.times)}
+    tables = {k: (k, a) for k, a in ({"time": request.times} | axes).items() if a is not None}
     store = Shards.create(location, {"kind": "adjoint-bridges draw"}, columns, tables)
     store.grow(request.blocks)
     calls: list[Future[str | None]] = [
@@ -83,7 +88,6 @@ class Writer:
         for index in indices:
             key = jax.random.fold_in(jax.random.key(request.seed), 2**31 + index)
             draw = learned.draw(key, starts, ends, request.times, frame)
-            of_shapes = "paths" in store.rows and learned.plan.job.shapes
-            paths = learned.plan.landmarks(draw) if of_shapes else draw.paths
+            paths = learned.plan.arranged(draw) if "paths" in store.rows else None
             store.put(index, {"log_weights": draw.log_weights, "paths": paths})
         return draw.caveat

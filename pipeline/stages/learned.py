@@ -44,6 +44,8 @@ def adjoint(plan: Vectors[Method], record: Record) -> Fitted | None:
     """The result of the stages before any rounds, unless they were cut short or are none."""
     if record.record().get("missed") or plan.stages[0] == "rounds":
         return None
+    if plan.needless and not record.has_reached(plan.storage.last_step):
+        return None
 
     def checkpoint() -> dict[str, Any]:
         if (step := record.saved_step()) is None:

@@ -14,6 +14,8 @@ from pipeline import files
 from pipeline.console import console, warn
 from pipeline.engine import Engine
 from pipeline.errors import InputError
+from pipeline.plan.kinds.vectors import Vectors
+from pipeline.plan.method import Method
 from pipeline.record import Record
 from pipeline.record.shards import Column
 from pipeline.report import export
@@ -22,9 +24,10 @@ from pipeline.stages.learned import Learned
 from sdes.smc.draws import Draw
 
 
-def save(draw: Draw, out: Path, seed: int, correct: str) -> None:
+def save(plan: Vectors[Method], draw: Draw, out: Path, seed: int, correct: str) -> None:
     """Of a draw that is in memory."""
-    export.write(out, [_corrected(draw, seed, correct)])
+    draw = draw._replace(paths=plan.arranged(draw))
+    export.write(out, [_corrected(draw, seed, correct)], plan.axes)
 
 
 def save_many(
@@ -36,17 +39,17 @@ def save_many(
     correct: str,
 ) -> None:
     plan, one = learned.plan, np.tile(request.start, (1, len(request.times), 1))
-    path = Column("time coordinate", one.shape[1:], plan.job.dtype)
-    if plan.job.shapes:
-        found = plan.landmarks(Draw(request.times, one, np.zeros(1)))
-        path = Column("time landmark coordinate", found.shape[1:], found.dtype)
+    found = plan.arranged(Draw(request.times, one.astype(plan.job.dtype), np.zeros(1)))
+    path = Column(" ".join(["time", *plan.axes]), found.shape[1:], found.dtype)
     direct = correct == "none" and out.suffix.lower() == ".zarr"
     copies = 1 if direct else 2 if out.suffix.lower() == ".zarr" else 12  # Text is long.
     _check_room(out, copies * request.n * math.prod(path.shape) * np.dtype(path.dtype).itemsize)
     draft = out.absolute().with_name(f".{out.name}.blocks")
     try:
         with engine.pool(draws.Writer, plan, record) as call:
-            whole = draws.write(call, engine.width(plan, record), str(draft), request, path)
+            whole = draws.write(
+                call, engine.width(plan, record), str(draft), request, path, **plan.axes
+            )
         with plan.settings():
             for message in advice.on_draw(learned.cases()[request.case][0], whole):
                 warn(message)
@@ -56,7 +59,7 @@ def save_many(
         if direct:
             draft.rename(out)
         else:
-            export.write(out, _blocks(zarr.open_array(draft / "paths"), chosen, request))
+            export.write(out, _blocks(zarr.open_array(draft / "paths"), chosen, request), plan.axes)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
 

@@ -1,6 +1,6 @@
 """Rounds for one bridge. Their result is a method: a twist, and the network that corrects it."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,8 @@ FINER = 4  # The score is read on a grid this many times finer than the job's.
 
 
 class LearnedBridge(Method[Any], Learner):
+    trains_on_itself: ClassVar[bool] = True  # If not, its routes' weights are of another problem.
+
     def __init__(self, problem: Problem, width: int, depth: int) -> None:
         Method.__init__(self, problem)
         Learner.__init__(self, width, depth)

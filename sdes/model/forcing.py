@@ -3,7 +3,7 @@
 A graph is cut at them, and any grid is checked for what it misses.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +21,7 @@ from sdes.numerics.tracing import depends_on
 SAMPLES = 16  # Of the regime, in a usual stretch. It may switch and switch back between two.
 LEAST_SAMPLES, MOST_SAMPLES, MOST_SWITCHES = 2**12, 2**17, 2**13
 MOST_WATCHED = 8  # Coordinates, or sums of coordinates, whose drift and variance are followed.
-BATCH = 2048  # Times in one call, so that it is compiled once.
+BATCH = 2048, 2**17  # Times in one call, so that it is compiled once; and the most numbers.
 JUMP = 1e-6  # A change between neighbouring numbers, as a share of the largest value.
 SMOOTH = 0.01  # The trapezoid rule's relative error, with about 18 steps in a period.
 HARMLESS = 0.003  # A miss that moves a log-likelihood by less than its usual error.
@@ -61,8 +61,10 @@ class Forcing:
 
             return jnp.nan_to_num(jnp.hstack([at(x) for x in jnp.asarray(states)]))
 
-        self._values = once_jit(jax.vmap(coefficients))
-        self._regimes = once_jit(jax.vmap(lambda t: _digest(regime(coefficients, t))))
+        size = int(np.clip(BATCH[1] // len(x), 1, BATCH[0]))
+        self._values = partial(_batched, once_jit(jax.vmap(coefficients)), size)
+        regimes = once_jit(jax.vmap(lambda t: _digest(regime(coefficients, t))))
+        self._regimes = partial(_batched, regimes, size)
         self._stretches = np.linspace(begin, end, int(np.ceil((end - begin) / usual)) + 1)
         count = np.clip(SAMPLES * len(self._stretches), LEAST_SAMPLES, MOST_SAMPLES)
         self._samples = np.linspace(begin, end, count)
@@ -136,7 +138,7 @@ class Forcing:
 
     def _bisected(self) -> Vector:
         """(n, 2): neighbouring times between which the regime changes."""
-        marks, closest = _batched(self._regimes, self._samples), SLIGHT**2 * np.ptp(self._samples)
+        marks, closest = self._regimes(self._samples), SLIGHT**2 * np.ptp(self._samples)
         spans, marks = (np.c_[a[:-1], a[1:]] for a in (self._samples, marks))
         while True:
             spans, marks = (a[marks[:, 0] != marks[:, 1]][:MOST_SWITCHES] for a in (spans, marks))
@@ -145,12 +147,12 @@ class Forcing:
                 return spans
             spans, marks = (
                 np.stack([a[:, 0], new, new, a[:, 1]], axis=1).reshape(-1, 2)
-                for a, new in ((spans, middle), (marks, _batched(self._regimes, middle)))
+                for a, new in ((spans, middle), (marks, self._regimes(middle)))
             )
 
     def _at(self, times: Vector) -> Vector:
         """(…, 2, watched): the drift and the variances."""
-        values = _batched(self._values, times.ravel())
+        values = self._values(times.ravel())
         return values.reshape(*times.shape, *values.shape[1:])
 
 
@@ -158,6 +160,6 @@ def _digest(marks: Array) -> Array:
     return jnp.sum(marks * np.random.default_rng(0).uniform(1, 2, len(marks)))
 
 
-def _batched(function: Any, times: Vector) -> Vector:
-    padded = np.resize(times, (-(-len(times) // BATCH), BATCH))
+def _batched(function: Any, size: int, times: Vector) -> Vector:
+    padded = np.resize(times, (-(-len(times) // size), size))
     return np.concatenate([function(batch) for batch in padded])[: len(times)]

@@ -8,7 +8,7 @@ A state is a matrix of n points by axes. A shape has two or three axes, and any 
 message acts alike on every axis, and only its value has a column for each.
 
 The operations are those of backward filtering and forward guiding (Mider, Schauer and van der
-Meulen, 2021).
+Meulen, 2021). In many dimensions, Φ and F may be an `Operator` in place of a matrix.
 """
 
 from typing import NamedTuple
@@ -85,13 +85,23 @@ class Message(NamedTuple):
         With B = RF and LLᵀ = BBᵀ + V, ε = z + BᵀL⁻ᵀ(L⁻¹(v − Rm) − (L + V^½)⁻¹Bz) for standard
         normal z (noises, axes). That is Andrews's (1968) square root of the Kalman update.
         """
+        noise, miss, lower = self._updated(mean, factor, z)
+        log_scale = jnp.log(2 * jnp.pi * jnp.diagonal(lower) ** 2)[:, None]
+        return mean + product(factor, noise), -jnp.sum(miss**2 + log_scale) / 2
+
+    def twisted(self, mean: Array, factor: Array, z: Array) -> tuple[Array, Array]:
+        """That ε, and log N(ε; 0, I) less its own log density. No variance may be 0."""
+        noise, _, lower = self._updated(mean, factor, z)
+        log_det = jnp.sum(jnp.log(self.variance) / 2 - jnp.log(jnp.diagonal(lower)))
+        return noise, jnp.sum((z - noise) * (z + noise)) / 2 + z.shape[1] * log_det
+
+    def _updated(self, mean: Array, factor: Array, z: Array) -> tuple[Array, Array, Array]:
         seen, lower = self._through(factor)
         noisy = self.variance > 0
         error = jnp.diag(noisy * jnp.sqrt(jnp.where(noisy, self.variance, 1)))
         miss = solve(lower, self.about(mean).value)
-        noise = z + product(solve(lower, seen).T, miss - solve(lower + error, product(seen, z)))
-        log_scale = jnp.log(2 * jnp.pi * jnp.diagonal(lower) ** 2)[:, None]
-        return mean + product(factor, noise), -jnp.sum(miss**2 + log_scale) / 2
+        left = miss - solve(lower + error, product(seen, z))
+        return z + product(solve(lower, seen).T, left), miss, lower
 
     def _through(self, factor: Array) -> tuple[Array, Array]:
         seen = product(self.matrix, factor)

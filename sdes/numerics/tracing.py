@@ -32,6 +32,7 @@ _LINEAR_IN = {  # These operands, if the others are constant.
     "select_n": slice(1, None),
     "triangular_solve": slice(1, None),
 }
+_MIXING = "conv_ cum dot_ dynamic fft gather pad reduce rev scatter sort split transpose"
 _JUMPS = "argmax argmin ceil floor ge gt le lt rem round sign"
 
 
@@ -43,6 +44,20 @@ def depends_on(function: Callable[[Array], Any], x: Array) -> bool:
 def is_affine(function: Callable[[Array], Any], x: Array) -> bool:
     """Whether function(x) is Ax + b. Any operation that is not known to keep that form says no."""
     return _degree(function, x) <= AFFINE
+
+
+def is_pointwise(function: Callable[[Array], Any], x: Array) -> bool:
+    """Whether function(x) has no operation that shifts, sums or transforms along a grid."""
+    return not any(_mixes(jax.make_jaxpr(function)(x).jaxpr))
+
+
+def _mixes(jaxpr: Jaxpr) -> Iterator[bool]:
+    for equation in jaxpr.eqns:
+        name, params = equation.primitive.name, equation.params
+        yield name.startswith(tuple(_MIXING.split()))
+        yield name == "concatenate" and params["dimension"] == equation.outvars[0].aval.ndim - 1  # type: ignore[attr-defined]
+        for inner in jaxprs_in_params(params):
+            yield from _mixes(inner)
 
 
 def jumps(function: Callable[..., Any], *arguments: Any) -> list[set[int]]:

@@ -24,7 +24,11 @@ RIDGE = 1e-5  # Of each column's square: well above the rounding of single preci
 
 def product(left: Array, right: Array) -> Array:
     """left @ right"""
-    if right.ndim != 2 or not 0 < max(*left.shape, *right.shape) <= TINY or not len(right):
+    if (
+        (left.ndim, right.ndim) != (2, 2)
+        or not 0 < max(*left.shape, *right.shape) <= TINY
+        or not len(right)
+    ):
         return left @ right
     return jnp.asarray(sum(left[:, k, None] * right[None, k] for k in range(len(right))))
 

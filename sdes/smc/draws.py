@@ -40,7 +40,7 @@ class Draw(NamedTuple):
     @property
     def pareto_k(self) -> float:
         """The shape of the weights' upper tail, or NaN if they have none."""
-        return weights.pareto_k(self._comparable())
+        return weights.pareto_k(np.asarray(self._comparable()))
 
     @property
     def is_judged(self) -> bool:

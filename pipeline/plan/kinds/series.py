@@ -24,7 +24,7 @@ class Series(Observed):
     report = "series"
 
     @staticmethod
-    def claims(job: Job) -> bool:
+    def claims(job: Job, factory: Factory) -> bool:
         return job.series is not None
 
     @classmethod

@@ -43,7 +43,7 @@ class ShapeTrees(Trees):
     report = "shape_trees"
 
     @staticmethod
-    def claims(job: Job) -> bool:
+    def claims(job: Job, factory: Factory) -> bool:
         return bool(job.tree and (_names_shapes(job) or not (job.tree.columns or job.tree.data)))
 
     @classmethod

@@ -36,8 +36,8 @@ class Shapes(Vectors[Method]):
     plots = "shape_plots"
 
     @staticmethod
-    def claims(job: Job) -> bool:
-        return isinstance(job.start, schema.Specimen)
+    def claims(job: Job, factory: Factory) -> bool:
+        return isinstance(job.start, schema.Specimen) and job.end.file is not None
 
     @classmethod
     def build(cls, job: Job, factory: Factory) -> Self:
@@ -86,6 +86,13 @@ class Shapes(Vectors[Method]):
             same = paths[:, row] == (shape - self.base).astype(paths.dtype)
             positions[same.all(axis=(1, 2)), row] = shape
         return positions
+
+    @property
+    def axes(self) -> dict[str, Vector | None]:
+        return {"landmark": None, "coordinate": None}
+
+    def arranged(self, draw: Draw) -> Vector:
+        return self.landmarks(draw)
 
     def landmarks(self, draw: Draw) -> Vector:
         fractions = np.asarray(draw.times, float) / float(draw.times[-1])

@@ -33,7 +33,7 @@ class Trees(Observed):
     report = "trees"
 
     @staticmethod
-    def claims(job: Job) -> bool:
+    def claims(job: Job, factory: Factory) -> bool:
         return job.tree is not None
 
     @classmethod

@@ -41,7 +41,7 @@ class Vectors(Plan, Generic[M]):
     plots: ClassVar[str] = "plots"  # The module of `pipeline.report` that draws its bridges.
 
     @staticmethod
-    def claims(job: Job) -> bool:
+    def claims(job: Job, factory: Factory) -> bool:
         return True
 
     @classmethod
@@ -50,11 +50,13 @@ class Vectors(Plan, Generic[M]):
             raise InputError(
                 f"start: {job.sde.name} needs specimens, as {{file: a.tps, specimen: 0}}."
             )
+        if isinstance(job.start, schema.Specimen) or job.end.file:
+            raise InputError(f"{schema.UNPAIRED}, unless the model is a sdes.Field.")
         sde = factory.build(job.sde.arguments)
         start = vector(job.start, sde.dim, "start")
         notes: list[str] = []
         if job.end.observed:
-            law, noise = _observed(job, start)
+            law, noise = observed_end(job, start)
             end = ends.End(law, weighted=True)
         else:
             end, noise = _end(job.end, sde.dim, notes), None
@@ -71,6 +73,10 @@ class Vectors(Plan, Generic[M]):
     @property
     def stages(self) -> tuple[str, ...]:
         return self.method.stages
+
+    @property
+    def needless(self) -> tuple[str, ...]:
+        return self.method.needless
 
     @property
     def storage(self) -> Storage:
@@ -160,6 +166,15 @@ class Vectors(Plan, Generic[M]):
                 keys["rounds.count"] = f"as needed, up to {rounds.budget}"
         return keys
 
+    @property
+    def axes(self) -> dict[str, Vector | None]:
+        """Those of a state in a file, with their coordinates if they have any."""
+        return {"coordinate": None}
+
+    def arranged(self, draw: Draw) -> Vector:
+        """The bridges as a file holds them: (n, times, *axes)."""
+        return draw.paths
+
     def landmarks(self, draw: Draw) -> Vector:
         """The bridges in the coordinates of the user's file: (n, times, points, D)."""
         raise InputError("This run's start and end are not specimens of a landmark file.")
@@ -180,9 +195,11 @@ def _end(end: schema.End, dim: int, notes: list[str]) -> ends.End:
     return ends.End(_law(end.distributed_as, dim, "end.distributed_as", notes))
 
 
-def _observed(job: Job, start: Vector) -> tuple[ends.Observed, Noise]:
+def observed_end(job: Job, start: Vector) -> tuple[ends.Observed, Noise]:
     dim, key, seen = len(start), "end.observed", job.end.observed
     assert seen
+    if seen.at or seen.file:
+        raise InputError(f"{key}: `at` and `file` are the sensors of a sdes.Field.")
     if seen.coordinates and max(seen.coordinates) >= dim:
         raise InputError(f"{key}.coordinates: must be from 0 to {dim - 1}, for this SDE.")
     if seen.matrix and any(np.size(row) != dim for row in seen.matrix):

@@ -9,10 +9,11 @@ from jax import Array
 from pipeline.errors import InputError
 from pipeline.plan.kind import Storage
 from pipeline.plan.learner import Learner, room
-from pipeline.plan.method import flow_of
-from pipeline.plan.rounds import MAX_DIM, BridgeRounds, FlowRounds
+from pipeline.plan.method import flow_of, is_modal
+from pipeline.plan.rounds import MAX_DIM, MAX_MESSAGES, BridgeRounds, FlowRounds, ModalRounds
 from pipeline.plan.schema import Job
 from sdes.adjoint import cloud, pilot
+from sdes.model.field import equation_of
 from sdes.model.problem import Problem
 from sdes.numerics.compiling import light_jit
 from sdes.smc import bridges
@@ -26,17 +27,34 @@ class Weighted(Learner):
 
     def __init__(self, job: Job, problem: Problem) -> None:
         super().__init__(job, problem)
-        if problem.end.law.is_measured:  # Adjoint paths have no law to begin from.
+        if problem.end.law.is_measured or equation_of(problem.sde):  # No adjoint can be had.
             self.stages, self.storage = ("rounds", "evaluate"), Storage(grows=self.grows)
+        elif problem.sde.dim > MAX_DIM and self.rounds:  # The twist is exact.
+            self.needless = self.stages[:2]
 
     @cached_property
     def rounds(self) -> BridgeRounds | None:
         needed, asked = self.stages[0] == "rounds", self.job.rounds and self.job.rounds.count
         if asked == 0 and not needed:
             return None
-        kind = FlowRounds if flow_of(self.problem) else BridgeRounds
-        if (rounds := kind.of(self.job, self.problem)) or not (needed or asked):
+        is_large, kind = (
+            is_modal(self.problem),
+            FlowRounds if flow_of(self.problem) else BridgeRounds,
+        )
+        if (rounds := (ModalRounds if is_large else kind).of(self.job, self.problem)) or not (
+            needed or asked
+        ):
             return rounds
+        if needed and self.problem.end.is_point:
+            raise InputError(
+                "end: to be reached exactly, a field needs noise on every mode, and a diffusion "
+                "that is the same at every point and state. Give end.observed, with an sd."
+            )
+        if needed and is_large:
+            raise InputError(
+                f"end.observed: for a field, or past {MAX_DIM} dimensions, its noise must be "
+                f"gaussian, and steps × values × dimensions at most {MAX_MESSAGES // 2:,}."
+            )
         raise InputError(
             f"{'end.observed' if needed else 'rounds.count'}: needs at most {MAX_DIM} dimensions, "
             "and an end that is one point, measurement or Gaussian, which the noise can reach."

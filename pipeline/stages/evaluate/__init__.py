@@ -55,7 +55,7 @@ def get_ready(plan: Vectors[Method], record: Record) -> None:
 
 def reopen(plan: Vectors[Method], record: Record) -> Bridge:
     learned = Learned(plan, record)
-    if not record.has_reached(last := plan.storage.last_step):
+    if not (plan.needless or record.has_reached(last := plan.storage.last_step)):
         warnings.warn(f"Training stopped at step {record.saved_step()} of {last}.", stacklevel=3)
     elif record.is_amid_rounds():
         warnings.warn("The run stopped before its last round.", stacklevel=3)

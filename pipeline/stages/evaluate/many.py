@@ -11,7 +11,7 @@ from pipeline.plan.kinds.vectors import Vectors
 from pipeline.plan.method import Method
 from pipeline.record import Record
 from pipeline.stages import draws
-from pipeline.stages.evaluate.measures import HELD, More
+from pipeline.stages.evaluate.measures import More
 from sdes.smc.draws import Draw
 
 
@@ -22,7 +22,7 @@ def weigher(plan: Vectors[Method], record: Record, engine: Engine) -> Iterator[M
     found, turn, pool = dict[str, Draw](), threading.Lock(), list[Call]()
 
     def more(held: Draw, case: str) -> Draw:
-        if n <= HELD or held.caveat:
+        if n <= plan.method.held or held.caveat:
             return held
         end = held.paths[0, -1] if plan.problem.end.is_input else None
         request = draws.Request(seed, n, plan.problem.start, end, np.asarray(held.times), case)

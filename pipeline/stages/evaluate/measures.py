@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array
 
 from pipeline.plan.kinds.vectors import Vectors
-from pipeline.plan.method import Measured, Method, flow_of
+from pipeline.plan.method import HELD, Measured, Method, flow_of, is_modal
 from pipeline.stages import advice
 from pipeline.stages.learned import Learned
+from sdes.model.dynamics import dynamics_of
 from sdes.model.ends import Point
 from sdes.model.problem import Problem
 from sdes.numerics.arrays import Vector
@@ -25,7 +26,6 @@ from sdes.rivals.reversal import reverse
 from sdes.smc.draws import LOW_ESS, Draw
 
 GRID_ENDS = 4  # End points for which the grid is solved when the score takes one.
-HELD = 4096  # The most bridges whose paths are held. Of more, only the weights are kept.
 WITHHELD = "log_density has no standard error that can be trusted, and may be far too low."
 _CLOSED_FORMS = WeakKeyDictionary[Vectors[Method], tuple[truth.Truth, truth.Truth] | None]()
 
@@ -53,7 +53,7 @@ def bridges(
 ) -> Draw:
     """The evaluation's bridges from the job's start."""
     problem, wanted = learned.problem, learned.plan.method.evaluate
-    count = min(wanted.samples, HELD)
+    count = min(wanted.samples, learned.plan.method.held)
     if smc:  # Dense shapes have few samples, and 16 populations of those would each be too small.
         count = max(count // 16, 2) * 16 * (4 if flow_of(problem) and count <= 256 else 1)
     starts = np.tile(problem.start, (count, 1))
@@ -119,7 +119,7 @@ def density(learned: Learned, draw: Callable[[], Draw], more: More) -> Measured:
         if learned.doubts or not math.isfinite(error):
             return Measured({"log_density": value}, [WITHHELD])
         metrics = {"log_density": value, "log_density_se": error}
-        if refine == 1 and flow_of(problem):
+        if refine == 1 and (flow_of(problem) or dynamics_of(problem.sde).is_exact):
             return Measured(metrics, [])
         other = 1 if refine > 1 else 2
         (second, second_error), scale = estimate(other), other / (refine - other)
@@ -164,7 +164,7 @@ def compare(learned: Learned, draw: Callable[[], Draw]) -> Comparison | None:
             del _CLOSED_FORMS[learned.plan]
             for suffix, (squared, _) in _errors(learned, problem, start).items():
                 metrics[f"score_mse{suffix}"] = float(squared.mean())
-        elif problem.sde.dim <= 2 and not problem.is_degenerate:
+        elif problem.sde.dim <= 2 and not (problem.is_degenerate or is_modal(problem)):
             reference, metrics = _solved(learned, np.asarray(draw().paths), seed, min(n, HELD))
         else:
             return None

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from sdes.model.field import equation_of
 from sdes.model.forcing import Forcing
 from sdes.model.problem import Problem
 from sdes.numerics.arrays import Vector
@@ -37,6 +38,9 @@ def on_paths(problem: Problem, paths: Vector, refine: int) -> Iterator[str]:
             f"In {paths.dtype}, neighbouring numbers are {worst:.2g} SDs of a step apart here, so "
             f"rounding spoils the bridges and log_density. {mend} the state from a nearer origin."
         )
+
+    if equation_of(sde):  # Its steps take the stiff part exactly.
+        return
 
     def rates_at(t: Vector, x: Vector) -> Vector:
         return _eigenvalues(lambda v: probe(t, x, v)[1], x)

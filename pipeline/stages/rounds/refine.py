@@ -70,12 +70,14 @@ def refine(
     if adjoint and not adjoint.has_weights and tried[kept].ess < USABLE:
         return {"kept": "adjoint"}
     own, schedule = tried.pop(kept), progress.schedule(rounds)
+    routes = routes if learner.trains_on_itself else []
     others = tried | {f"route {i + 1}": _trial(plan, route) for i, route in enumerate(routes)}
 
     def signs() -> Iterator[str]:
         yield from diagnostics.disagreements(own, others)
         if kept == "rounds":
             yield from diagnostics.rising(schedule)
+        if kept == "rounds" and learner.trains_on_itself:
             params, frame = progress.kept.params, progress.tables
             yield from diagnostics.unvisited(learner, params, frame, own, others, TRIALS)
 
