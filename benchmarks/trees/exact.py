@@ -66,7 +66,8 @@ def gaussian(tree: Tree, y: Vector, rate: float) -> None:
     gain = np.linalg.solve(tips, joint[tree.tips]).T
     inner = np.unique(tree.parents[1:])[1:]
     mean = (root + gain @ (y - root))[inner]
-    sd = np.sqrt(variance * np.diagonal(joint - gain @ joint[tree.tips])[inner])
+    rooted = (1 - gain @ one) ** 2 / (one @ np.linalg.solve(tips, one))
+    sd = np.sqrt(variance * (np.diagonal(joint - gain @ joint[tree.tips]) + rooted)[inner])
 
     fit = {"sde.sigma": {"low": 0}, "start": {}}
     sde = {"name": "brownian", "sigma": 0.4}

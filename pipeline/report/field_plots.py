@@ -30,7 +30,8 @@ def overview(plan: Fields, draw: Draw, component: int = 0) -> Figure:
         for axis, (name, values) in zip(axes, rows.items(), strict=True):
             style = _style(name, rows)
             figure.colorbar(axis.pcolormesh(times, basis.points[0], values.T, **style), shrink=0.8)
-            axis.plot(0 * sensors[:, 0] + times[-1], sensors[:, 0], "k<", ms=5, clip_on=False)
+            for place in sensors[:, 0]:
+                axis.plot(times[-1], place, "k<", ms=5, clip_on=False)
             axis.set(title=name, xlabel="t", ylabel="x")
         return figure
 
@@ -42,7 +43,7 @@ def overview(plan: Fields, draw: Draw, component: int = 0) -> Figure:
         for axis, t, plane in zip(row, times[shown], values, strict=True):
             mesh = axis.pcolormesh(*basis.points[:2], plane.T, **_style(name, rows))
             axis.set_title(f"{name}, t = {t:.3g}", fontsize=10)
-        if len(basis.shape) == 2:
+        if len(basis.shape) == 2 and len(sensors):
             row[-1].plot(*sensors[:, :2].T, "o", ms=3, mfc="white", mec="black", clip_on=False)
         figure.colorbar(mesh, ax=row, pad=0.01)
     figure.supxlabel("x")

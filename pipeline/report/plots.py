@@ -13,6 +13,8 @@ from sdes.adjoint.cloud import Cloud, Health
 from sdes.numerics.arrays import Vector
 from sdes.smc.draws import Draw
 
+ROWS = 300  # The most coordinates that a picture has room for.
+
 
 class Picture(Figure):
     def _repr_png_(self) -> bytes:
@@ -58,7 +60,8 @@ def paths(draw: Draw) -> Figure:
     dim, many = x.shape[-1], draw.paths.shape[-1] > 8 and len(x) >= 3
     figure, axes = panels(1 if dim == 1 else 3, rows=1 + many)
     for ax, path in zip(axes[3:], np.asarray(draw.paths[:3]), strict=False):
-        mesh = ax.pcolormesh(times, 1 + np.arange(path.shape[1]), path.T, cmap="RdBu_r")
+        shown = np.arange(0, path.shape[1], -(-path.shape[1] // ROWS))
+        mesh = ax.pcolormesh(times, 1 + shown, path[:, shown].T, cmap="RdBu_r")
         ax.set(xlabel="t", ylabel="coordinate", title="One bridge")
         figure.colorbar(mesh)
     for i, ax in enumerate(axes[:dim]):

@@ -8,7 +8,7 @@ from sdes.infer.box import Box, Objective
 from sdes.infer.search import Optimum, covariance, maximise
 from sdes.numerics.arrays import Vector
 
-DROP = 1.92  # Of the log-likelihood, at the ends of a 95% interval.
+DROP = 1.920729  # Of the log-likelihood, at the ends of a 95% interval.
 FURTHEST, LEVEL = 3e3, 1e-3  # A profile that has dropped no more in so many first steps never will.
 
 

@@ -36,10 +36,10 @@ class LearnedField(LearnedBridge):
     def search(self, key: Array) -> tuple[Any, list[Route], int] | None:
         return self._coarse.search(key)
 
-    def targets(self, *given: Any) -> tuple[Targets, Array]:  # type: ignore[override]
+    def targets(self, *given: Any) -> tuple[Targets, Array]:
         return self._coarse.targets(*given)
 
-    def imitation(self, *given: Any) -> Targets:  # type: ignore[override]
+    def imitation(self, *given: Any) -> Targets:
         return self._coarse.imitation(*given)
 
     def twist(self, params: Params, frame: Any, times: Array) -> Any:
@@ -58,5 +58,5 @@ class LearnedField(LearnedBridge):
         slow = jax.vmap(self._restricted)(x.reshape(-1, x.shape[-1]))
         return self._coarse.offsets(frame, t, np.reshape(slow, (*x.shape[:-1], -1)))
 
-    def _restricted(self, x: Any) -> Array:
+    def _restricted(self, x: Any) -> Any:
         return self._slow.state(self._slow.fine.modes(jnp.asarray(x))[self._slow.index])

@@ -1,7 +1,7 @@
 """Bridges in many dimensions whose twist needs no network: to sensors, or of a diagonal SDE."""
 
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ SETTLED = 0.02  # A change of the trial bridges' median log weight, at which the
 class Unlearned(LearnedBridge):
     """The diagonal twist alone."""
 
-    tables_type: Any = Trusted
+    tables_type: ClassVar[Any] = Trusted
 
     def search(self, key: Array) -> tuple[Any, list[Route], int] | None:
         return Trusted(trust=jnp.zeros(())), [], 1
@@ -92,7 +92,7 @@ class Sensed(Unlearned):
             tried = jax.tree.map(lambda a, b, share=share: a + share * (b - a), best, aim)
         return (best, [], 1) if worth > -np.inf else None
 
-    def twist(self, params: Params, frame: Any, times: Array) -> LowRankTwist:
+    def twist(self, params: Params, frame: Any, times: Array) -> Any:
         law = self.problem.end.law
         assert isinstance(law, Observed) and isinstance(law.observation, Gaussian)
         variances = jnp.broadcast_to(jnp.asarray(law.observation.sd) ** 2, len(frame.matrix))
@@ -108,7 +108,10 @@ class Sensed(Unlearned):
         kept = jnp.isfinite(draw.log_weights)[:, None]
 
         def averaged(row: tuple[Array, Array]) -> tuple[Array, Array]:
-            step, cs = partial(dynamics.mean, row[0], problem.dt), jax.vmap(dynamics.modes)(row[1])
+            step, cs = (
+                partial(dynamics.mean, row[0], jnp.asarray(problem.dt)),
+                jax.vmap(dynamics.modes)(row[1]),
+            )
             centre = jnp.mean(cs, axis=0, where=kept)
             means = jax.vmap(step)(jnp.vstack([centre, cs]))
             return centre, (jnp.mean(means[1:], axis=0, where=kept) - means[0]) / problem.dt

@@ -11,7 +11,7 @@ The operations are those of backward filtering and forward guiding (Mider, Schau
 Meulen, 2021). In many dimensions, Φ and F may be an `Operator` in place of a matrix.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +53,7 @@ class Message(NamedTuple):
         variance = self.variance[:, None]
         return -jnp.sum(self.about(x).value ** 2 / variance + jnp.log(2 * jnp.pi * variance)) / 2
 
-    def pull_back(self, flow: Array, shift: Array, factor: Array) -> "Message":
+    def pull_back(self, flow: Any, shift: Array, factor: Any) -> "Message":
         """The message one step earlier, if x′ = Φx + b + Fε.
 
         With LLᵀ = RFFᵀRᵀ + V it is (L⁻¹RΦ, L⁻¹(v − Rb), I).

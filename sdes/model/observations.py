@@ -21,15 +21,14 @@ from sdes.numerics.triangular import product
 LEAST_RATE = 0.5  # Of a count's Gaussian approximation, whose variance would else vanish.
 STIRLING = 30  # The count from which three terms of Stirling's series are right to 1e-10.
 FURTHEST_PEAK = 10.0  # In SDs. A log density with a slope and no curvature is bent to peak there.
+LARGE = 2**18  # Entries of a matrix whose decomposition takes too long for the digits it saves.
 
 
 def pseudo_inverse(matrix: Vector) -> Vector:
     """Most observations pick coordinates, and theirs needs no decomposition."""
-    return (
-        matrix.T
-        if np.array_equal(matrix @ matrix.T, np.eye(len(matrix)))
-        else np.linalg.pinv(matrix)
-    )
+    if np.array_equal(gram := matrix @ matrix.T, np.eye(len(matrix))):
+        return matrix.T
+    return matrix.T @ np.linalg.pinv(gram) if matrix.size > LARGE else np.linalg.pinv(matrix)
 
 
 class Row(NamedTuple):

@@ -35,7 +35,7 @@ def test_an_early_burst_has_the_estimates_and_the_ancestors_of_least_squares():
     assert_allclose([*found.estimates.values()], [variance**0.5, 1e6 + root], 0, 1e-5)
     assert found.metrics["log_likelihood"] == pytest.approx(top, abs=1e-6)
     assert float(found.log_likelihood()) == pytest.approx(top, abs=1e-6)
-    reach = np.sqrt(np.expm1(1.92 / 3) * 6 * variance / precision.sum())
+    reach = np.sqrt(np.expm1(stats.chi2.ppf(0.95, 1) / 6) * 6 * variance / precision.sum())
     assert found.metrics["fit.start_high"] - 1e6 == pytest.approx(root + reach, abs=1e-4)
 
     gain, table = joint[:, tips] @ precision, found.table()

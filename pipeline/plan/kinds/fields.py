@@ -141,7 +141,7 @@ def _sensors(
     return ends.Observed(observation, row, start[:, None]), np.c_[places, components]
 
 
-def _each(value: Any, count: int, key: str) -> Vector:
+def _each(value: Any, count: int, key: str) -> Any:
     if isinstance(value, list) and len(value) != count:
         raise InputError(f"{key}: has {len(value)} numbers, but there are {count} sensors.")
     return np.full(count, value, float)
