@@ -99,13 +99,23 @@ class Observed(Plan):
 
     def model(self, x: Any) -> Model:
         """At a vector of the fitted parameters, or at `changes`, as its steps are taken."""
-        changes = x if isinstance(x, Mapping) else self.parameters.changes(self.parameters.named(x))
-        return self.stepping.adapted(self.model_at(changes))
+        return self.stepping.adapted(self.model_at(x) if isinstance(x, Mapping) else self.stated(x))
+
+    def stated(self, x: Any) -> Model:
+        """At such a vector, as the user stated it."""
+        return self.model_at(self.parameters.changes(self.parameters.named(x)))
 
     @cached_property
     def stepping(self) -> Stepping:
+        """What is fitted is an array, and is not 0: a power of 1 or a dose of 0 proves nothing."""
         with self.settings(), jax.core.eval_context():
-            return Stepping.of(self.model_at({}), self.data, self.job.scheme == "euler")
+            box = self.parameters.box
+            some = np.where(
+                box.high > 0, np.minimum(0.1, box.high / 2), np.maximum(-0.1, box.low / 2)
+            )
+            model = self.stated(np.where(box.start, box.start, some))
+            model = replace(model, start=jnp.asarray(self.start))
+            return Stepping.of(model, self.data, self.job.scheme == "euler")
 
     @property
     def nodes(self) -> Graph:
@@ -147,14 +157,17 @@ class Observed(Plan):
             count = (self.job.rounds or schema.Rounds()).count
             given = steps, self.effort.particles, self.effort.groups, count, self.stepping.scheme
             return Budget.of(
-                self.model({}), self.nodes, *given, self.job.scheme == "euler" or self._is_smooth()
+                self.model(self.parameters.box.start),
+                self.nodes,
+                *given,
+                self.job.scheme == "euler" or self._is_smooth(),
             )
 
     def _is_smooth(self) -> bool:
         """Whether nothing jumps with the state, or at a time that is fitted."""
 
         def coefficients(x: jax.Array, t: jax.Array, values: jax.Array) -> Any:
-            sde = self.model_at(self.parameters.changes(self.parameters.named(values))).sde
+            sde = self.stated(values).sde
             return sde.ito_drift(t, x), sde.noise(t, x).variances()
 
         found = jumps(coefficients, self.start.ravel(), 0.0, self.parameters.box.start)
@@ -215,7 +228,7 @@ class Observed(Plan):
         """Each parameter can be traced, and the model reads it."""
 
         def used(x: list[jax.Array]) -> Any:
-            model = self.model_at(self.parameters.changes(self.parameters.named(x)))
+            model = self.stated(x)
             node = jax.tree.map(lambda a: jnp.asarray(a[0]), self.data)
             t, at = node.end, model.start
             with self.factory.blamed("the model cannot be traced by JAX in what is fitted"):

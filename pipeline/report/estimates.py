@@ -122,8 +122,7 @@ def states(plan: Observed, found: Found, names: list[str], at: Any) -> dict[str,
 def in_state_units(plan: Observed, found: Found, values: Vector) -> Vector:
     """Counts over their scale, so that a picture can show them beside the state."""
     with plan.settings():
-        changes = plan.parameters.changes(plan.parameters.named(found.values))
-        return values / np.asarray(getattr(plan.model_at(changes).observation, "scale", 1))
+        return values / np.asarray(getattr(plan.stated(found.values).observation, "scale", 1))
 
 
 def twin(plan: Observed, fit: Fit) -> dict[str, float]:

@@ -36,7 +36,7 @@ def overview(plan: Fields, draw: Draw, component: int = 0) -> Figure:
         return figure
 
     shown = np.unique(np.linspace(0, len(times) - 1, TIMES).round().astype(int))
-    planes = paths[:, shown] if len(basis.shape) == 2 else paths[:, shown, ..., basis.shape[2] // 2]
+    planes = paths[:, shown] if len(basis.shape) == 2 else paths[..., basis.shape[2] // 2][:, shown]
     rows, aspect = _summaries(planes, weights), np.clip(basis.length[1] / basis.length[0], 0.4, 1.5)
     figure, axes = plots.panels(len(shown), len(rows), 2.9, 2.5 * aspect)
     for row, (name, values) in zip(axes.reshape(len(rows), -1), rows.items(), strict=True):

@@ -13,6 +13,7 @@ from pipeline.errors import InputError
 from pipeline.plan.kinds.vectors import Vectors
 from pipeline.plan.method import Method
 from pipeline.record import Record
+from sdes.model.crossing import has_edge
 from sdes.model.problem import Problem
 from sdes.numerics.arrays import Vector, as_key, is_traced, is_tracing
 from sdes.numerics.compiling import light_jit
@@ -44,7 +45,7 @@ def adjoint(plan: Vectors[Method], record: Record) -> Fitted | None:
     """The result of the stages before any rounds, unless they were cut short or are none."""
     if record.record().get("missed") or plan.stages[0] == "rounds":
         return None
-    if plan.needless and not record.has_reached(plan.storage.last_step):
+    if plan.needless and record.saved_step() is None:
         return None
 
     def checkpoint() -> dict[str, Any]:
@@ -66,6 +67,12 @@ def refined(plan: Vectors[Method], record: Record) -> Fitted:
     return Fitted(scorer, params, scorer.baselines(frame)["start"] if alone else frame)
 
 
+def _counts_crossings(plan: Vectors[Method], record: Record) -> bool:
+    """A run that was evaluated without this entry in its record keeps the weights that it had."""
+    counts = record.record().get("crossings", not record.metrics()) and not plan.job.scheme
+    return counts and has_edge(plan.problem.sde, plan.problem.origin[1])
+
+
 class Learned:
     """By default, the result that the run has kept.
 
@@ -79,17 +86,18 @@ class Learned:
         self.plan, self.doubts = plan, list[str]()
         self.adjoint: Learned | None = None
         with plan.settings():
+            self.crossings = fitted is None and _counts_crossings(plan, record)
             if fitted is None:
                 outcome, fitted = record.record().get("rounds") or {}, adjoint(plan, record)
                 self.doubts = outcome.get("doubts", [])
                 if fitted is None or outcome.get("kept", "adjoint") != "adjoint":
                     self.adjoint = Learned(plan, record, fitted) if fitted else None
                     fitted = refined(plan, record)
+                if self.adjoint:
+                    self.adjoint.crossings = self.crossings
             self.scorer, self.params, self.frame = fitted
             if plan.carried:
                 self.frame = self.scorer.adapt(self.frame)
-            # A run that was evaluated with no such entry keeps the weights that it had.
-            self.crossings = bool(record.record().get("crossings"))
         self.problem = plan.problem
         self.is_refined = bool(plan.method.rounds and self.scorer is plan.method.rounds.learner)
 

@@ -36,6 +36,10 @@ class Euler:
     def mean(self, t: Array, dt: Array, c: Array) -> Array:
         return c + self.sde.ito_drift(t, c) * dt
 
+    def explicit(self, t: Array, x: Array) -> Array:
+        """The part of the drift that takes Euler's step, which its rates can make unstable."""
+        return self.sde.ito_drift(t, x)
+
     def push(self, t: Array, dt: Array, c: Array, z: Array) -> Array:
         return self.sde.noise(t, c).apply(z) * jnp.sqrt(dt)
 
@@ -82,7 +86,13 @@ class Exponential(Euler):
 
     @cached_property
     def is_pointwise(self) -> bool:
-        return is_pointwise(partial(self.equation.term, "drift", jnp.zeros(())), self._blank)
+        drift = partial(self.equation.term, "drift", jnp.zeros(()))
+        return is_pointwise(drift, self._blank, len(self.equation.basis.shape))
+
+    def explicit(self, t: Array, x: Array) -> Array:
+        """A step of fourth order is not judged as Euler's is."""
+        own = self.equation.term("drift", t, u := x.reshape(self.equation.shape))
+        return jnp.broadcast_to(own * self.is_pointwise, u.shape).ravel()
 
     def modes(self, x: Array) -> Array:
         return self.equation.basis.analyse(x.reshape(self.equation.shape)).ravel()

@@ -54,10 +54,13 @@ class Forcing:
     def __init__(self, sde: SDE, x: Vector, begin: float, end: float, usual: float) -> None:
         states = np.stack([x, 1.01 * x + 0.01 * (x == 0)])
         groups = np.arange(len(x)) % MOST_WATCHED == np.arange(min(len(x), MOST_WATCHED))[:, None]
+        signs = np.random.default_rng(0).choice([-1, 1], len(x))  # A pattern may sum to 0.
 
         def coefficients(t: Array) -> Array:
             def at(x: Array) -> Array:
-                return jnp.stack([sde.ito_drift(t, x), sde.noise(t, x).variances()]) @ groups.T
+                return (
+                    jnp.stack([sde.ito_drift(t, x) * signs, sde.noise(t, x).variances()]) @ groups.T
+                )
 
             return jnp.nan_to_num(jnp.hstack([at(x) for x in jnp.asarray(states)]))
 

@@ -42,8 +42,10 @@ def operations(function: Callable[[Array], Any], x: Array) -> tuple[list[Operati
 
         for equation in jaxpr.eqns:
             operands, primitive = read(equation.invars), equation.primitive
-            if inner := _called(equation):
-                results = run(inner, operands)
+            for branch in equation.params["branches"] if primitive.name == "cond" else ():
+                run(branch, operands[1:])
+            if primitive.name == "jit":
+                results = run(equation.params["jaxpr"], operands)
             else:
                 params = primitive.get_bind_params(equation.params)
                 values = primitive.bind(*(a.value for a in operands), **params)
@@ -53,11 +55,9 @@ def operations(function: Callable[[Array], Any], x: Array) -> tuple[list[Operati
             known.update(zip(equation.outvars, results, strict=True))
         return read(jaxpr.outvars)
 
-    return found, run(jax.make_jaxpr(function)(x), [Held(x, True)])
-
-
-def _called(equation: JaxprEqn) -> ClosedJaxpr | None:
-    return equation.params["jaxpr"] if equation.primitive.name == "jit" else None
+    with jax.disable_jit():  # It writes out the loops of a known length.
+        program = jax.make_jaxpr(lambda x: function(x))(x)
+    return found, run(program, [Held(x, True)])
 
 
 def regime(function: Callable[[Array], Any], t: Array) -> Array:

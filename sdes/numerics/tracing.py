@@ -46,18 +46,18 @@ def is_affine(function: Callable[[Array], Any], x: Array) -> bool:
     return _degree(function, x) <= AFFINE
 
 
-def is_pointwise(function: Callable[[Array], Any], x: Array) -> bool:
-    """Whether function(x) has no operation that shifts, sums or transforms along a grid."""
-    return not any(_mixes(jax.make_jaxpr(function)(x).jaxpr))
+def is_pointwise(function: Callable[[Array], Any], x: Array, axes: int) -> bool:
+    """Whether function(x) has no operation that shifts, sums or transforms along the last axes."""
+    return not any(_mixes(jax.make_jaxpr(function)(x).jaxpr, axes))
 
 
-def _mixes(jaxpr: Jaxpr) -> Iterator[bool]:
+def _mixes(jaxpr: Jaxpr, axes: int) -> Iterator[bool]:
     for equation in jaxpr.eqns:
         name, params = equation.primitive.name, equation.params
         yield name.startswith(tuple(_MIXING.split()))
-        yield name == "concatenate" and params["dimension"] == equation.outvars[0].aval.ndim - 1  # type: ignore[attr-defined]
+        yield name == "concatenate" and params["dimension"] >= equation.outvars[0].aval.ndim - axes  # type: ignore[attr-defined]
         for inner in jaxprs_in_params(params):
-            yield from _mixes(inner)
+            yield from _mixes(inner, axes)
 
 
 def jumps(function: Callable[..., Any], *arguments: Any) -> list[set[int]]:

@@ -10,6 +10,8 @@ import pipeline
 from benchmarks.calibrate import study
 from pipeline.inputs.landmarks import write_tps
 from pipeline.inputs.trees import read_tree
+from pipeline.plan.read import script_job
+from pipeline.record import prepare
 from sdes import SDE
 
 TREE = "(((a:1e-7,b:0.6):0.4,c:1):0.5,((d:0.3,e:0.7):0.6,f:1.1):0.2);"
@@ -77,3 +79,13 @@ def test_aligned_shapes_are_fitted_in_their_tangent_space():
 def test_a_slice_of_the_calibration_study_is_right_with_no_warning(seed):
     found = study.outcome(seed)
     assert found.is_right and found.error < 0.02 and not found.warnings
+
+
+def test_a_fitted_power_of_1_is_not_linear_and_a_fitted_dose_of_0_is_cut():
+    def model(power=1, dose=0.0):
+        return SDE(1, lambda t, x: dose * (abs(t - 0.5) < 0.01) - x**power, lambda t, x: 1.0)
+
+    keys = {"series": {"data": ([0, 1], [1.5, 0.5])}, "fit": ["sde.power", "sde.dose"]}
+    plan = prepare.plan(*script_job(model, keys))
+    assert plan.stepping.scheme == "adapted"
+    assert_allclose(plan.nodes.end, [0, 0.49, 0.51, 1])

@@ -10,8 +10,13 @@ from scipy import stats
 
 import pipeline
 from pipeline.cli.results import sample
+from pipeline.plan.read import script_job
 from pipeline.record import prepare
+from pipeline.report import field_plots
+from pipeline.stages.evaluate import numerics
 from sdes import Field
+from sdes.model.ends import End, Point
+from sdes.model.problem import Problem
 from sdes.smc.bridges import walk
 from sdes.twist.diagonal import DiagonalTwist
 
@@ -61,6 +66,28 @@ def test_slow_modes_with_a_twist_of_their_own_leave_the_density_right():
     assert bridge.metrics["ess"] > plain.ess
 
 
+def test_an_exact_end_whose_faint_modes_are_lost_in_rounding_is_told_of():
+    def told(power):
+        field = Field((64,), (2 * np.pi,), spectrum=lambda k: (1 + k[0] ** 2) ** -power)
+        problem = Problem(field, 1.0, 20, np.zeros(64), End(Point(np.ones(64))))
+        return list(numerics.on_modes(problem, 1))
+
+    assert "rounding" in told(2.0)[0] and not told(0.5)
+
+
+def test_a_solid_field_of_two_components_is_drawn_on_its_middle_plane():
+    field = Field((3, 4, 5), (1, 1, 1), boundary="neumann", components=2)
+    job, model = script_job(
+        field, {"start": 0, "end": {"observed": {"at": [[0.5] * 3], "value": 1}}}
+    )
+    paths = np.random.default_rng(0).normal(size=(3, 6, 2, 3, 4, 5))
+    draw = pipeline.Draw(np.arange(6), paths.reshape(3, 6, -1), np.zeros(3))
+    shown = (
+        field_plots.overview(prepare.plan(job, model), draw, 1).axes[0].collections[0].get_array()
+    )
+    np.testing.assert_allclose(shown, paths[:, 0, 1, ..., 2].mean(axis=0).T)
+
+
 def test_a_diagonal_sde_of_many_dimensions_needs_no_adjoint():
     bridge = pipeline.learn({"name": "ou", "dim": 300}, start=1, end=0.5, steps=10)
     keep = 1 - 1 / 40
@@ -75,7 +102,7 @@ def test_a_diagonal_sde_of_many_dimensions_needs_no_adjoint():
     ("keys", "words"),
     [
         ({"end": {"observed": {"at": [[1, 7]], "value": 1}}}, "outside the domain"),
-        ({"end": {"observed": {"at": [[1, 2], [1, 2]], "value": 1}}}, "at one place"),
+        ({"end": {"observed": {"at": [[1, 2], [1, 2]], "value": 1}}}, "repeat each other"),
         ({"end": {"observed": {"at": [1], "value": 1}}}, "each of 2 numbers"),
         ({"end": {"observed": {"file": "s.csv"}}}, "needs the columns x, y, value"),
         ({"end": {"file": "u.npy"}}, "a grid of 2 axes"),

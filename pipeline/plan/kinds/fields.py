@@ -122,20 +122,23 @@ def _sensors(
     for fault, which in faults.items():
         if which.any():
             raise InputError(f"{key}: the sensor at {places[which.argmax()].tolist()} {fault}.")
-    if len(np.unique(exact := np.c_[places, components][sd == 0], axis=0)) < len(exact):
-        raise InputError(
-            f"{key}: two exact sensors are at one place. Give an sd, or leave one out."
-        )
     if len(places) * len(start) > MAX_SENSED:
         raise InputError(f"{key}: sensors × dimensions is past the limit of {MAX_SENSED:,}.")
+
+    modes = basis.at(places)
+    for component in np.unique(components[sd == 0]):
+        exact = modes[(sd == 0) & (components == component)].reshape(-1, basis.live.size)
+        if np.linalg.matrix_rank(exact, 1e-5 / np.prod(basis.length) ** 0.5) < len(exact):
+            raise InputError(
+                f"{key}: exact sensors repeat each other, as at one place, or lie where the field "
+                "is held at 0. Give an sd, or leave one out."
+            )
 
     def on_values(modes: jax.Array) -> jax.Array:
         return jax.linear_transpose(basis.analyse, modes)(modes)[0]
 
     matrix = np.zeros((len(places), *equation.shape))
-    matrix[np.arange(len(places)), components.astype(int)] = jax.jit(on_values)(
-        jnp.asarray(basis.at(places))
-    )
+    matrix[np.arange(len(places)), components.astype(int)] = jax.jit(on_values)(jnp.asarray(modes))
     observation = Gaussian(matrix.reshape(len(places), -1), sd, tuple((sd == 0).tolist()))
     row = Row(columns["value"][:, None], np.ones(len(places), bool))
     return ends.Observed(observation, row, start[:, None]), np.c_[places, components]

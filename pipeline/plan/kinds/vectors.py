@@ -204,7 +204,9 @@ def observed_end(job: Job, start: Vector) -> tuple[ends.Observed, Noise]:
         raise InputError(f"{key}.coordinates: must be from 0 to {dim - 1}, for this SDE.")
     if seen.matrix and any(np.size(row) != dim for row in seen.matrix):
         raise InputError(f"{key}.matrix: must be a list of rows, each of {dim} numbers.")
-    rows: Any = np.eye(dim)[seen.coordinates] if seen.coordinates else seen.matrix
+    rows: Any = (
+        np.equal.outer(seen.coordinates, np.arange(dim)) if seen.coordinates else seen.matrix
+    )
     matrix = np.array([np.ravel(row) for row in rows], np.float64)
     for name in ("value", "sd"):
         if isinstance(given := getattr(seen, name), list) and len(given) != len(matrix):

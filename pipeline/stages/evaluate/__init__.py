@@ -21,16 +21,13 @@ from pipeline.stages import advice
 from pipeline.stages.bridge import Bridge
 from pipeline.stages.evaluate import many, measures, numerics
 from pipeline.stages.learned import Learned
-from sdes.model.crossing import has_edge
 from sdes.reference.grid import Unsolvable
 from sdes.smc.draws import Draw
 
 
 def run(plan: Vectors[Method], record: Record, engine: Engine) -> Bridge:
     """Saves the measures, the plots and the run's warnings."""
-    with plan.settings():
-        edge = has_edge(plan.problem.sde, plan.problem.origin[1])
-    record.update(crossings=edge and not plan.job.scheme)
+    record.update(crossings=True)
     began, learned = time.perf_counter(), Learned(plan, record)
     tuning = 0 if len(plan.stages) > 1 else time.perf_counter() - began
     with plan.settings(), many.weigher(plan, record, engine) as more:
@@ -55,7 +52,7 @@ def get_ready(plan: Vectors[Method], record: Record) -> None:
 
 def reopen(plan: Vectors[Method], record: Record) -> Bridge:
     learned = Learned(plan, record)
-    if not (plan.needless or record.has_reached(last := plan.storage.last_step)):
+    if record.saved_step() is not None and not record.has_reached(last := plan.storage.last_step):
         warnings.warn(f"Training stopped at step {record.saved_step()} of {last}.", stacklevel=3)
     elif record.is_amid_rounds():
         warnings.warn("The run stopped before its last round.", stacklevel=3)
@@ -72,10 +69,10 @@ class Evaluation:
         own = self._plan.method.measure(self._learned.frame)
         draw = self._by_own(own) if own else self._by_weights()
         sound = np.asarray(draw.paths)[[np.argmax(np.isfinite(draw.log_weights))]]
-        self._warnings += numerics.on_paths(
-            self._plan.problem, sound, self._plan.method.evaluate.refine
-        )
-        self._warnings += numerics.on_forcing(self._plan.problem, self._plan.method.evaluate.refine)
+        problem, refine = self._plan.problem, self._plan.method.evaluate.refine
+        self._warnings += numerics.on_paths(problem, sound, refine)
+        self._warnings += numerics.on_modes(problem, refine)
+        self._warnings += numerics.on_forcing(problem, refine)
         self._warnings += numerics.on_reference(self._metrics)
         return self._metrics, self._warnings
 

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 
 import jax
 import numpy as np
 from jax import Array
 
+from sdes.model.dynamics import dynamics_of
 from sdes.model.field import equation_of
 from sdes.model.forcing import Forcing
 from sdes.model.problem import Problem
@@ -24,10 +26,11 @@ MISSED = 0.02  # SDs of the noise over the horizon. It moves a log density by ab
 def on_paths(problem: Problem, paths: Vector, refine: int) -> Iterator[str]:
     """Rounding and unstable steps, along the first of these bridges."""
     sde, rows = problem.sde, np.linspace(0, problem.steps - 1, PROBES).astype(int)
+    dynamics = dynamics_of(sde)
 
     @once_jit
     def probe(t: Array, x: Array, v: Array) -> tuple[Array, Array]:
-        return sde.noise(t, x).variances(), jax.jvp(lambda x: sde.ito_drift(t, x), (x,), (v,))[1]
+        return sde.noise(t, x).variances(), jax.jvp(partial(dynamics.explicit, t), (x,), (v,))[1]
 
     points = [(problem.grid[row].astype(paths.dtype), paths[0, row]) for row in rows]
     sds = np.sqrt([probe(t, x, x)[0] for t, x in points]) * math.sqrt(problem.dt / refine)
@@ -38,9 +41,6 @@ def on_paths(problem: Problem, paths: Vector, refine: int) -> Iterator[str]:
             f"In {paths.dtype}, neighbouring numbers are {worst:.2g} SDs of a step apart here, so "
             f"rounding spoils the bridges and log_density. {mend} the state from a nearer origin."
         )
-
-    if equation_of(sde):  # Its steps take the stiff part exactly.
-        return
 
     def rates_at(t: Vector, x: Vector) -> Vector:
         return _eigenvalues(lambda v: probe(t, x, v)[1], x)
@@ -55,6 +55,21 @@ def on_paths(problem: Problem, paths: Vector, refine: int) -> Iterator[str]:
             f"The drift is too stiff for this time grid: it has a rate of about {fastest:.3g}, at "
             "which Euler's steps grow where the SDE does not. The bridges are wrong whatever "
             f"their ess. Raise steps to at least {steps}."
+        )
+
+
+def on_modes(problem: Problem, refine: int) -> Iterator[str]:
+    """An exact end of a field, whose faintest modes may have less noise than their rounding."""
+    if not (equation_of(problem.sde) and problem.end.is_point):
+        return
+    dynamics, (t, x) = dynamics_of(problem.sde), problem.origin
+    sds = np.asarray(once_jit(dynamics.sds)(t, problem.dt / refine, x), float)
+    size = np.linalg.norm(once_jit(dynamics.modes)(problem.point)) + np.linalg.norm(sds)
+    if (blur := np.finfo(x.dtype).eps * size * np.mean(sds[sds > 0] ** -2) ** 0.5) > COARSE:
+        yield (
+            f"In {x.dtype}, rounding moves the end's faintest modes by {blur:.2g} SDs of their "
+            "noise in all, so log_density is wrong by more than its error. Use dtype=float64, "
+            "fewer points, or end.observed with an sd."
         )
 
 

@@ -50,7 +50,7 @@ def _on_steps(plan: Observed, found: Found) -> Iterator[str]:
     estimate, resolution, nodes = found.estimate, found.resolution, plan.nodes
     enough, steps = max(10 * plan.budget.tolerance, 0.2), resolution.steps
     with plan.settings():
-        model = plan.model_at(plan.parameters.changes(plan.parameters.named(found.values)))
+        model = plan.stated(found.values)
         miss = forcing_of(model, nodes).missed(nodes.begin, nodes.end, steps)
         doubtful = estimate.error > enough and not resolution.is_exact
         rate = stiffness(plan.model(found.values), nodes) if doubtful else 0

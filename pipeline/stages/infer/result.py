@@ -86,7 +86,17 @@ class Inference:
     def _function(self) -> Any:
         plan, found = self._plan, self._found
         program, resolution = plan.program(), plan.budget.for_fit(found.resolution, np.inf)
-        return jax.jit(lambda changes, key: program.function(resolution, found.limit, changes, key))
+
+        def function(changes: dict[str, Any], key: Array) -> Array:
+            model = plan.model_at(changes)
+            if resolution.is_exact and not model.sde.is_linear(jnp.zeros(()), model.start.ravel()):
+                raise InputError(
+                    f"parameters: the model is linear only at the job's values of {[*changes]}. "
+                    "Write those in the job with a decimal point, or put them under `fit`."
+                )
+            return program.function(resolution, found.limit, changes, key)
+
+        return jax.jit(function)
 
 
 def _frame(columns: dict[str, Any]) -> "DataFrame":

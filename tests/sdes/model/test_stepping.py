@@ -21,6 +21,10 @@ pytestmark = pytest.mark.usefixtures("float64")
     ("dose", "jumps"),
     [
         (lambda t: jnp.where(t % 7 > 7 - 1e-5, 1e5, 0), [7 - 1e-5, 7]),
+        (
+            lambda t: jax.lax.fori_loop(0, 1, lambda i, s: s + 1e4 * (abs(t - 3 - i) < 5e-5), 0.0),
+            [3 - 5e-5, 3 + 5e-5],
+        ),
         (lambda t: jax.scipy.stats.norm.pdf(t, 3.3, 1e-4), []),
     ],
 )
