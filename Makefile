@@ -4,7 +4,7 @@ PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 ON_CLUSTER := slurm/throwaway $(BIN)/python -m pytest -m cluster
 HALF := $(addprefix tests/cluster/test_,released.py sites.py slurm.py ui.py)
 
-.PHONY: run install test test-cluster cluster-one cluster-two bench calibrate chaos lint wheel-check constraints
+.PHONY: run install test studies test-cluster cluster-one cluster-two bench calibrate chaos lint wheel-check constraints
 
 run: install  ## Learn the main job.
 	$(BIN)/bridges run ou
@@ -28,7 +28,10 @@ IN_CACHE := import os; from pipeline.engine import cache; cache.choose(); print(
 
 test: .venv/installed-dev
 	$(if $(TEST_CACHE),JAX_COMPILATION_CACHE_DIR="$$(XDG_CACHE_HOME='$(TEST_CACHE)' $(BIN)/python -c '$(IN_CACHE)')") \
-	$(BIN)/python -m pytest --numprocesses=logical --maxprocesses=4 --dist=loadgroup --no-loadscope-reorder
+	$(BIN)/python -m pytest --numprocesses=$$(($$(nproc) + 1)) --maxprocesses=4 --dist=loadgroup --no-loadscope-reorder
+
+studies: .venv/installed-dev  ## The tests that are too long for every change.
+	$(BIN)/python -m pytest -m study
 
 test-cluster: .venv/installed-dev  ## Needs root, and Debian's slurm-wlm, munge, iproute2 and chromium.
 	$(MAKE) --jobs=2 --output-sync --keep-going cluster-one cluster-two

@@ -108,13 +108,16 @@ def _scalar(rng: np.random.Generator, shape: str, units: Units) -> Problem:
     def line(low: float, high: float) -> Callable:
         return lambda w: low + (high - low) * w
 
+    def crowded(w: Any) -> Any:
+        return np.sinh(line(-5.8, 5.8)(w)) / 20
+
     def positive(z: Any) -> Any:
         return z > 0
 
     models = {
         "wells": Scalar(lambda z, xp: a * (z - z**3), even, line(-3.5, 3.5), 0.36),
         "stiff": Scalar(lambda z, xp: -8 * a * (z + z**3), even, line(-1.8, 1.8), 0.55),
-        "jump": Scalar(lambda z, xp: -(1 + a / 2) * xp.sign(z), even, line(-8, 8), 0.52),
+        "jump": Scalar(lambda z, xp: -(1 + a / 2) * xp.sign(z), even, crowded, 0.7),
         "wall": Scalar(lambda z, xp: -0.3 * z - 0.2, even, line(0, 8), 0.08, positive),
         "walls": Scalar(lambda z, xp: xp.sin(a * z), even, line(-2, 2), 0.7, lambda z: abs(z) < 2),
         "growth": Scalar(

@@ -234,7 +234,8 @@ def table_text(header: Sequence[str], rows: Iterable[Iterable[object]], missing:
 
     def cell(value: object) -> object:
         if isinstance(value, str):
-            return "'" * (value[:1] in {*"=+-@\t\r"} and not numbers.is_number(value)) + value
+            is_formula = value.startswith(("=", "+", "-", "@", "\t", "\r"))
+            return f"'{value}" if is_formula and not numbers.is_number(value) else value
         return value if value == value else missing
 
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")

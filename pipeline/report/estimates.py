@@ -1,5 +1,6 @@
 """The numbers of a fit, whether to a series or to a tree: its measures, profiles and trace."""
 
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -195,7 +196,7 @@ def as_csv(columns: Mapping[str, Any]) -> str:
     """To twelve digits. A missing number is an empty cell."""
 
     def cell(value: Any) -> Any:
-        return f"{value:.12g}" if isinstance(value, float) and np.isfinite(value) else value
+        return f"{value:.12g}" if isinstance(value, float) and math.isfinite(value) else value
 
     rows = (map(cell, row) for row in zip(*columns.values(), strict=True))
     return table_text(list(columns), rows, missing="")

@@ -58,7 +58,8 @@ def _estimates(metrics: dict[str, float]) -> Table:
         error = metrics.get(f"{key}_se")
         places = 1 - math.floor(math.log10(max(error, 1e-9 * abs(metrics[key])))) if error else 12
         cells = (metrics.get(key + suffix) for suffix in ("", "_se", "_low", "_high"))
-        return ["–" if cell is None else f"{round(cell, places):.12g}" for cell in cells]
+        digits = 12 if error else 4
+        return ["–" if cell is None else f"{round(cell, places):.{digits}g}" for cell in cells]
 
     keys = [key.removesuffix("_start") for key in metrics if re.fullmatch(r"fit\..*_start", key)]
     rows = [[key.removeprefix("fit."), *row(key)] for key in [*keys, "log_likelihood"]]

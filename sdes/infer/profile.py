@@ -71,10 +71,12 @@ def profile(objective: Objective, box: Box, top: Optimum, index: int, way: int, 
 
     height, last, distance, end = objective(top.at).value, top, first, float(bound)
     distances, drops, places = [0.0], [0.0], list[Vector]()
+    doubted = pace is EXACT and bool(np.any(box.bounded & ~unit))
     for _ in range(pace.points):
         there = fitted(distance, last)
-        if pace is EXACT and height - there.value > DROP / 2 and (box.bounded & ~unit).any():
-            there = afresh(there)
+        if doubted and height - there.value > DROP:
+            before, there = there.value, afresh(there)
+            doubted = there.value > before + 100 * pace.tolerance
         if not there.resolved:
             end = np.nan
             break

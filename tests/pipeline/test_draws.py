@@ -11,9 +11,10 @@ from support import run_here
 
 from pipeline.cli import results
 from pipeline.engine.local import Local
+from pipeline.plan import method
 from pipeline.record.folder import RunFolder
 from pipeline.stages import draws
-from pipeline.stages.evaluate import many, measures
+from pipeline.stages.evaluate import measures
 
 
 @pytest.fixture(autouse=True)
@@ -44,7 +45,7 @@ def test_blocks_give_one_draw_however_they_are_shared_out_and_written(reference,
 def test_evaluation_keeps_only_the_weights_of_more_bridges_than_it_holds(
     reference, undrawn, monkeypatch
 ):
-    for module in (many, measures):
+    for module in (method, measures):
         monkeypatch.setattr(module, "HELD", 128)
     shutil.copytree(reference.path, "run")
     metrics = run_here("run", "run", {"evaluate.samples": 2000}, "evaluate").metrics()

@@ -102,6 +102,7 @@ def test_the_paper_method_learns_ou_in_one_dimension(undrawn):
     assert metrics["bridge_mse"] < metrics["bridge_mse_zero"] / 10
 
 
+@pytest.mark.study
 def test_the_result_does_not_depend_on_the_units(undrawn):
     """A model that no default was chosen on: a periodic drift, and state-dependent noise."""
     job = own(

@@ -71,6 +71,7 @@ def test_a_partly_seen_oscillator_with_degenerate_noise_agrees_with_the_normal_l
     assert path.error.max() < 0.05
 
 
+@pytest.mark.study
 def test_tables_and_rounds_even_the_weights_of_crossings_and_leave_the_likelihood_right():
     """The second interval is one on which undamped linearisation runs away."""
     ys, grid, dt = np.array([-1, -0.22, 1.06, -0.9]), np.linspace(-2.5, 2.5, 251), 2 / 64
