@@ -14,7 +14,7 @@ from pipeline.plan.read import script_job
 from pipeline.record import prepare
 from pipeline.report import field_plots
 from pipeline.stages.evaluate import numerics
-from sdes import Field
+from sdes import SDE, Field
 from sdes.model.ends import End, Point
 from sdes.model.problem import Problem
 from sdes.smc.bridges import walk
@@ -117,3 +117,9 @@ def test_what_is_wrong_with_a_fields_job_is_named(keys, words):
     np.save("u.npy", np.ones(5))
     with pytest.raises(pipeline.InputError, match=words):
         prepare.plan(HEAT | keys)
+
+
+def test_where_every_path_explodes_the_stiffness_is_named():
+    sde = SDE(300, lambda t, x: -1e4 * x**3 - 1e4 * x, lambda t, x: 1.0)
+    with pytest.raises(pipeline.RunError, match=r"too stiff.*steps to at least 1000"):
+        pipeline.learn(sde, start=0, steps=20, end={"observed": {"coordinates": [0], "value": 0}})

@@ -15,6 +15,7 @@ from pipeline.errors import RunError
 from pipeline.plan.rounds import BridgeRounds
 from pipeline.record import Record
 from pipeline.stages import trials
+from pipeline.stages.evaluate import numerics
 from pipeline.stages.generate import Plan
 from pipeline.stages.learned import Fitted, Learned
 from pipeline.stages.rounds.loop import Loop
@@ -43,10 +44,12 @@ def refine(
     if not (searched := learner.search(key_for(rounds, 1))):
         if adjoint:
             return {"kept": "adjoint"}
-        raise RunError(
-            "Every trial bridge blew up or left the model's domain. Try more steps, or "
-            f"dtype=float64. {record.record().get('missed') or ''}".strip()
-        )
+        still = np.tile(plan.problem.start.astype(plan.job.dtype), (1, plan.problem.steps, 1))
+        causes = [*numerics.on_paths(plan.problem, still, 1)] or [
+            "Try more steps, or dtype=float64."
+        ]
+        lost = "Every trial bridge blew up or left the model's domain."
+        raise RunError(" ".join([lost, *causes, record.record().get("missed") or ""]).strip())
 
     def trial(params: Any, frame: Any) -> Draw:
         return trials.draw(Learned(plan, record, Fitted(learner, params, frame)))
