@@ -23,6 +23,9 @@ DRAWS = 1000  # The most that are handed back.
 STARTS = 32  # Draws of a node, from which rounds cross the intervals below it.
 FAIR = 0.5  # An interval whose effective share is above this is left out of the rounds.
 BETTER = 0.7  # What a network must leave of the worst node's −log ess, to repay its cost.
+# A jump can leave an error of order √Δt, of which the third grid shows only a fifth. More steps
+# gain little against it, so it widens the error and does not call for them.
+SLOWER = 3.0
 
 
 class Workers(NamedTuple):
@@ -73,7 +76,8 @@ def measure(
         if (refined := budget.refined(resolution, replicates, found)).sizes != resolution.sizes:
             resolution, replicates = refined, replicated(refined)
         elif briefly or (wanted := budget.wanted(resolution, replicates, found)) <= len(replicates):
-            return Measured(resolution, replicates, found)
+            remainder = found.remainder * (1 if budget.is_smooth else SLOWER)
+            return Measured(resolution, replicates, found._replace(remainder=remainder))
         else:
             replicates += replicated(resolution, len(replicates), wanted)
 
