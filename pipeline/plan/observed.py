@@ -156,12 +156,8 @@ class Observed(Plan):
         with self.settings():
             count = (self.job.rounds or schema.Rounds()).count
             given = steps, self.effort.particles, self.effort.groups, count, self.stepping.scheme
-            return Budget.of(
-                self.model(self.parameters.box.start),
-                self.nodes,
-                *given,
-                self.job.scheme == "euler" or self._is_smooth(),
-            )
+            rough = self.job.scheme == "euler" or self._is_smooth(), self.stepping.near_edge
+            return Budget.of(self.model(self.parameters.box.start), self.nodes, *given, *rough)
 
     def _is_smooth(self) -> bool:
         """Whether nothing jumps with the state, or at a time that is fitted."""

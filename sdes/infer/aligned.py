@@ -22,7 +22,7 @@ from sdes.model.sde import SDE
 from sdes.numerics.arrays import Vector
 from sdes.twist.transition import is_timeless
 
-MOST_VALUES = 2**25  # Nodes × coordinates², in each table of the two Gaussian filters.
+MOST_VALUES = 2**23  # Nodes × coordinates², in each table of the two Gaussian filters.
 STEPS = 4  # In each interval, if the model changes in time.
 
 

@@ -75,10 +75,11 @@ class Budget:
         rounds: int | None = None,
         scheme: Scheme = "euler",
         is_smooth: bool = True,
+        near_edge: bool = False,
     ) -> "Budget":
         t, x, algebra = jnp.asarray(graph.end[0]), model.start.ravel(), algebra_of(model.sde)
         cost, size = len(graph) * algebra.step_seconds(t, model.start), len(graph) * len(x)
-        is_rough = model.crossings or not is_smooth
+        is_rough = near_edge or not is_smooth
         if scheme == "exact":
             first = 4 * math.ceil((steps or algebra.least_steps) / 4)
         elif steps is None:  # Enough for the drift and, if affordable, for a stable coarsest grid.

@@ -10,6 +10,7 @@ from sdes.numerics.arrays import Vector
 
 DROP = 1.920729  # Of the log-likelihood, at the ends of a 95% interval.
 FURTHEST, LEVEL = 3e3, 1e-3  # A profile that has dropped no more in so many first steps never will.
+FLAT = 0.25  # A drop that a noisy profile cannot tell from none.
 
 
 class Side(NamedTuple):
@@ -55,9 +56,10 @@ def profile(objective: Objective, box: Box, top: Optimum, index: int, way: int, 
         shrunk = -gap * np.expm1(-min(distance / gap, pace.reach)) if gap < np.inf else distance
         return centre[index] + way * shrunk
 
-    def fitted(distance: float, last: Optimum) -> Optimum:
+    def fitted(distance: float, last: Optimum, foresee: bool) -> Optimum:
+        """With `foresee`, the others first move as their covariance with this one suggests."""
         u = np.where(unit, box.free(np.where(unit, value_at(distance), centre)), last.at)
-        if not held:
+        if foresee:
             along = spread[index] / spread[index, index] * (u - last.at)[index]
             u += ~unit * along / max(1, np.abs(along[~unit & box.bounded]).max(initial=0) / 2)
         moving = top.moving & ~unit
@@ -73,18 +75,19 @@ def profile(objective: Objective, box: Box, top: Optimum, index: int, way: int, 
     distances, drops, places = [0.0], [0.0], list[Vector]()
     doubted = pace is EXACT and bool(np.any(box.bounded & ~unit))
     for _ in range(pace.points):
-        there = fitted(distance, last)
+        if not (there := fitted(distance, last, not held)).resolved:
+            there = fitted(distance, last, False)
         if doubted and height - there.value > DROP:
             before, there = there.value, afresh(there)
             doubted = there.value > before + 100 * pace.tolerance
         if not there.resolved:
-            end = np.nan
+            end = end if max(drops) < FLAT and len(drops) > 1 else np.nan
             break
         last, drop = there, height - there.value - min(there.left, pace.tolerance)
         distances.append(distance)
         drops.append(drop)
         places.append(there.at)
-        flat = pace is NOISY and drop < 0.25 and distance > 3 * first and not held and error < 3
+        flat = pace is NOISY and drop < FLAT and distance > 3 * first and not held and error < 3
         far = distance >= pace.reach * gap or (
             distance > FURTHEST * first and drop - drops[-2] < LEVEL
         )

@@ -3,20 +3,23 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from sdes.infer.program import Scheme
-from sdes.model.crossing import has_edge
+from sdes.model.crossing import clearance, has_edge
 from sdes.model.forcing import Forcing
 from sdes.model.graph import Graph
 from sdes.model.lamperti import Lamperti
 from sdes.model.model import Model
 from sdes.numerics.arrays import Vector
+from sdes.numerics.compiling import once_jit
 from sdes.twist.backward import algebra_of
 
 MOST_CUTS = 4096, 8  # New nodes in all, and for each that there was. Past that, none are made.
-STATES = 64  # Of those that the data suggest, at which the noise is looked at.
+PAIRS = 32  # Of the states that the data suggest, at which the noise is looked at.
+OUT_OF_REACH = 4.0  # The data's distance from an edge, in SDs of an interval, that few paths cover.
 
 
 class Stepping(NamedTuple):
@@ -24,6 +27,7 @@ class Stepping(NamedTuple):
     graph: Graph  # Cut at the model's sudden changes in time.
     chart: Lamperti | None = None
     crossings: bool = False
+    near_edge: bool = False  # Whether paths may well reach the domain's edge.
 
     @classmethod
     def of(cls, model: Model, graph: Graph, euler: bool = False) -> "Stepping":
@@ -35,11 +39,15 @@ class Stepping(NamedTuple):
         sde, t, x = model.sde, jnp.asarray(graph.end[0]), model.start.ravel()
         if algebra_of(sde).is_exact(t, x) and model.observation.is_gaussian:
             return cls("exact", graph)
-        chart = None
-        if not model.free_start and model.start.shape[1] == 1:
-            chart = Lamperti.of(sde, graph.end, _suggested(model, graph), graph.usual)
+        if model.free_start or model.start.shape[1] > 1:
+            return cls("adapted", graph, None, edge := has_edge(sde, x), edge)
+        chart = Lamperti.of(sde, graph.end, states := _suggested(model, graph), graph.usual)
         crossings = has_edge(sde, x) and (chart is None or chart.reaches_edge)
-        return cls("adapted", graph, chart, crossings)
+        if near := crossings:
+            distances = once_jit(jax.vmap(lambda x: clearance(sde, t, x)(x)))(states)
+            is_shown = model.observation.is_gaussian and model.observation.matrix.any(axis=0).all()
+            near = not (is_shown and np.all(distances > OUT_OF_REACH * graph.usual**0.5))
+        return cls("adapted", graph, chart, crossings, near)
 
     def adapted(self, model: Model) -> Model:
         model = replace(model, crossings=self.crossings)
@@ -52,12 +60,13 @@ def forcing_of(model: Model, graph: Graph) -> Forcing:
 
 
 def _suggested(model: Model, graph: Graph) -> Vector:
-    """States (n, d): the start, with the coordinates that some rows show put in."""
-    rows = np.flatnonzero(graph.seen.any(axis=1))
-    rows = rows[np.unique(np.linspace(0, len(rows) - 1, STATES).astype(int))]
-    states = np.tile(np.ravel(model.start), (len(rows) + 1, 1))
+    """States (n, d) in neighbouring pairs: the start, with what a row shows of it put in."""
+    rows = np.r_[0, np.flatnonzero(graph.seen[1:].any(axis=1)) + 1]
+    firsts = np.unique(np.linspace(0, max(len(rows) - 2, 0), PAIRS).astype(int))
+    rows = np.take(rows, np.c_[firsts, firsts + 1].ravel(), mode="clip")
+    states = np.tile(np.ravel(model.start), (len(rows), 1))
     shown = model.observation.suggests(graph.values[rows, :, 0])
     for column, coordinate in enumerate(model.observation.matrix.argmax(axis=1)):
         seen = graph.seen[rows, column] & np.isfinite(shown[:, column])
-        states[1:][seen, coordinate] = shown[seen, column]
+        states[seen, coordinate] = shown[seen, column]
     return states

@@ -41,6 +41,7 @@ class Lamperti:
     def of(cls, sde: SDE, times: Vector, states: Vector, usual: float) -> "Lamperti | None":
         """For scalar or diagonal noise that is uneven about these states (n, d), and else None.
 
+        The states come in pairs, an interval apart.
         G solves (log G′)′ = G′ · (log σ)′(G), by Runge and Kutta's rule.
         """
         t, centre = jnp.asarray(np.median(times)), np.quantile(states, 0.5, axis=0, method="lower")
@@ -69,7 +70,8 @@ class Lamperti:
         with np.errstate(all="ignore"):
             sound = np.isfinite(logs + slopes)
             rate = np.quantile(np.where(sound, abs(slopes * np.exp(logs)), 0), 0.75, axis=0)
-            spread = np.sqrt(np.mean(np.diff(np.where(sound, logs, np.log(sd)), axis=0) ** 2, 0))
+            changes = np.diff(np.where(sound, logs, np.log(sd)), axis=0)[::2]
+            spread = np.sqrt(np.mean(changes**2, axis=0))
             uneven = (sd > 0) & (rate > 0) & (np.maximum(rate * usual**0.5, spread) > UNEVEN)
             first = np.where(uneven, sd / rate, np.ptp(states, axis=0) + sd * usual**0.5)
         if not uneven.any():

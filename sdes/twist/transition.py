@@ -112,7 +112,10 @@ def exact_auxiliary(
 
     each = jax.vmap(jax.vmap(constant, (0, 0, None)))(grid[:, :-1], jnp.diff(grid), centres[..., 0])
     rates, lengths = jax.tree.map(lambda a: a.reshape(-1, *a.shape[3:]), each)
-    found = exponentials(rates, lengths, reverse)
+    if depends_on(lambda x: sde.ito_drift(times[0, 0], x), centres[0, :, 0]):
+        found = exponentials(rates, lengths, reverse)
+    else:
+        found = jax.tree.map(lambda a: a * lengths[:, None, None], rates)
     found = jax.tree.map(lambda a: a.reshape(count, -1, *a.shape[1:]), found)
     rows = jax.vmap(as_rates)(found, jnp.diff(edges).ravel())
     rows = jax.tree.map(lambda a: a.reshape(-1, kept, *a.shape[1:]), rows)
