@@ -81,7 +81,7 @@ def profile(objective: Objective, box: Box, top: Optimum, index: int, way: int, 
             before, there = there.value, afresh(there)
             doubted = there.value > before + 100 * pace.tolerance
         if not there.resolved:
-            end = end if max(drops) < FLAT and len(drops) > 1 else np.nan
+            end = end if gap == np.inf and max(drops) < FLAT and len(drops) > 1 else np.nan
             break
         last, drop = there, height - there.value - min(there.left, pace.tolerance)
         distances.append(distance)
