@@ -13,7 +13,8 @@ import pipeline
 from pipeline import InputError
 from pipeline.plan.read import script_job
 from pipeline.record import prepare
-from pipeline.stages.evaluate import numerics
+from pipeline.stages import numerics
+from pipeline.stages.evaluate import measures
 from sdes import SDE
 
 BRIDGE, SERIES = {"start": 0, "end": 1}, {"series": {"data": ([0, 1, 2], [1.0, 2, 3])}}
@@ -97,5 +98,5 @@ def test_steps_that_grow_where_the_sde_decays_are_told():
 
 def test_a_reference_that_disagrees_is_told():
     metrics = {"log_density": -2.0, "log_density_se": 0.01, "log_density_bias": 0.05}
-    assert not list(numerics.on_reference(metrics | {"log_density_grid": -2.1}))
-    assert "-1.370" in next(numerics.on_reference(metrics | {"log_density_grid": -1.37}))
+    assert not list(measures.on_reference(metrics | {"log_density_grid": -2.1}))
+    assert "-1.370" in next(measures.on_reference(metrics | {"log_density_grid": -1.37}))

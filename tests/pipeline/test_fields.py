@@ -13,7 +13,7 @@ from pipeline.cli.results import sample
 from pipeline.plan.read import script_job
 from pipeline.record import prepare
 from pipeline.report import field_plots
-from pipeline.stages.evaluate import numerics
+from pipeline.stages import numerics
 from sdes import SDE, Field
 from sdes.model.ends import End, Point
 from sdes.model.problem import Problem

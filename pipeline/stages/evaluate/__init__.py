@@ -17,9 +17,9 @@ from pipeline.plan.method import Measured, Method, flow_of
 from pipeline.record import Record
 from pipeline.record.shards import BadShard
 from pipeline.record.store import Store
-from pipeline.stages import advice
+from pipeline.stages import advice, numerics
 from pipeline.stages.bridge import Bridge
-from pipeline.stages.evaluate import many, measures, numerics
+from pipeline.stages.evaluate import many, measures
 from pipeline.stages.learned import Learned
 from sdes.reference.grid import Unsolvable
 from sdes.smc.draws import Draw
@@ -73,7 +73,7 @@ class Evaluation:
         self._warnings += numerics.on_paths(problem, sound, refine)
         self._warnings += numerics.on_modes(problem, refine)
         self._warnings += numerics.on_forcing(problem, refine)
-        self._warnings += numerics.on_reference(self._metrics)
+        self._warnings += measures.on_reference(self._metrics)
         return self._metrics, self._warnings
 
     def _by_own(self, own: Measured) -> Draw:

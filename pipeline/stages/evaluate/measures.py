@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -179,6 +179,21 @@ def compare(learned: Learned, draw: Callable[[], Draw]) -> Comparison | None:
         metrics["marginal_error"] = _marginal_error(np.asarray(draw().paths)[:, order], x)
     scores = partial(learned.scores, times[rows, None], x[rows], y)
     return Comparison(metrics, times, x, errors[""][0], rows, true[rows], scores)
+
+
+def on_reference(metrics: Mapping[str, float]) -> Iterator[str]:
+    """The grid solver's log density against the bridges', if both have their errors."""
+    if not metrics.keys() >= {"log_density_grid", "log_density_se", "log_density_bias"}:
+        return
+    own, theirs = metrics["log_density"] - metrics["log_density_bias"], metrics["log_density_grid"]
+    if abs(own - theirs) > grid.MAX_GAP + 5 * metrics["log_density_se"] + abs(
+        metrics["log_density_bias"]
+    ):
+        yield (
+            f"The grid solver gives a log density of {theirs:.3f}, and the bridges {own:.3f} less "
+            "their step's bias. One of them is wrong by more than its error. Try more steps, or "
+            "dtype=float64."
+        )
 
 
 def _marginal_error(paths: Vector, true: Vector) -> float:

@@ -14,8 +14,7 @@ from pipeline.engine import Engine
 from pipeline.errors import RunError
 from pipeline.plan.rounds import BridgeRounds
 from pipeline.record import Record
-from pipeline.stages import trials
-from pipeline.stages.evaluate import numerics
+from pipeline.stages import numerics, trials
 from pipeline.stages.generate import Plan
 from pipeline.stages.learned import Fitted, Learned
 from pipeline.stages.rounds.loop import Loop

@@ -1,7 +1,7 @@
 """Faults that a bridge's weights cannot show, since they are exact for the chain that was run."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import jax
@@ -14,7 +14,6 @@ from sdes.model.forcing import Forcing
 from sdes.model.problem import Problem
 from sdes.numerics.arrays import Vector
 from sdes.numerics.compiling import once_jit
-from sdes.reference.grid import MAX_GAP
 
 PROBES = 5  # Times at which a bridge is looked at.
 KRYLOV = 12  # Products with the Jacobian, from which its extreme eigenvalues are estimated.
@@ -79,19 +78,6 @@ def on_forcing(problem: Problem, refine: int) -> Iterator[str]:
     forcing = Forcing(problem.sde, problem.start, 0, problem.horizon, problem.horizon)
     if (miss := max(forcing.missed(*span, problem.steps * k) for k in (1, refine))).size > MISSED:
         yield miss.told
-
-
-def on_reference(metrics: Mapping[str, float]) -> Iterator[str]:
-    """The grid solver's log density against the bridges', if both have their errors."""
-    if not metrics.keys() >= {"log_density_grid", "log_density_se", "log_density_bias"}:
-        return
-    own, grid = metrics["log_density"] - metrics["log_density_bias"], metrics["log_density_grid"]
-    if abs(own - grid) > MAX_GAP + 5 * metrics["log_density_se"] + abs(metrics["log_density_bias"]):
-        yield (
-            f"The grid solver gives a log density of {grid:.3f}, and the bridges {own:.3f} less "
-            "their step's bias. One of them is wrong by more than its error. Try more steps, or "
-            "dtype=float64."
-        )
 
 
 def _eigenvalues(times_jacobian: Callable[[Vector], Array], like: Vector) -> Vector:
