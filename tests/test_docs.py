@@ -74,6 +74,7 @@ def test_the_readme_learns_a_bridge_in_a_notebook_with_no_ray_and_no_file(monkey
     assert not list(Path("empty").iterdir())
 
 
+@pytest.mark.study
 def test_the_manual_leads_from_an_equation_to_checked_bridges(optimised):
     text = (ROOT / "docs" / "own-model.md").read_text()
     model, job, command, use = re.findall(r"```\w+\n(.*?)```", text, re.DOTALL)

@@ -25,6 +25,7 @@ def outline(stretch, turn, size, shift):
     return np.stack([points.real, points.imag], axis=1)
 
 
+@pytest.mark.study
 def test_the_operator_trains_on_few_points_and_samples_on_more_in_the_users_coordinates():
     shapes = np.stack([outline(1.2, 0, 100, 500), outline(1.5, 1, 300, 900j)])
     write_tps(Path("leaves.tps"), shapes, ["young", "old"])
@@ -88,6 +89,7 @@ def test_an_end_with_noise_is_bridged_by_the_twist_on_any_number_of_points():
     assert 0.2 < misses.std() / (0.02 * np.sqrt(shapes[1].var(axis=0).sum())) < 1.2
 
 
+@pytest.mark.study
 def test_rounds_even_the_weights_of_landmarks_that_pass_each_other():
     np.save("pinch.npy", [[[0, 0], [0.4, 0], [0.2, 0.3]], [[-0.4, 0], [0.8, 0], [0.2, -0.3]]])
     metrics = pipeline.learn(

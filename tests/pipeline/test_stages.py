@@ -120,6 +120,7 @@ def test_the_result_does_not_depend_on_the_units(undrawn):
     assert zeros[0] == pytest.approx(zeros[1], rel=0.05)  # The measure has no units either.
 
 
+@pytest.mark.study
 def test_stratonovich_matrix_noise_in_float64_over_a_range_of_ends():
     """Two geometric Brownian motions that share a noise: their logarithms are a Brownian bridge."""
     noise = "x[:, None] * jnp.array([[0.2, 0.1, 0.0], [0.0, 0.1, 0.2]])"
@@ -148,6 +149,7 @@ def test_degenerate_noise_is_learned_and_said_to_have_no_weights():
     np.testing.assert_allclose(middle, [0.25, 0.75], atol=0.1)
 
 
+@pytest.mark.study
 def test_the_circle_is_reached_from_inside_and_outside():
     keys = {"data": {"paths": 8192, "shard_paths": 2048}, "train.steps": 50, "steps": 40}
     keys |= {"evaluate.samples": 256, "evaluate.refine": 1}
